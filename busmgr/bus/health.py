@@ -1,0 +1,66 @@
+"""Whether a reader is answering, and whether its next answer can be trusted."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import Any
+
+from busmgr.bus.counters import Counters
+from busmgr.bus.exchange import Exchange, Match, Repeat
+
+# With one reply in 20 lost at random, six in a row happens once in 64 million exchanges.
+MISSES_TO_OFFLINE = 6
+# No reply is expected later than this, which frees a reader that will not answer its fence.
+LATEST_REPLY = 5.0
+
+
+class Health:
+    """One reader's record. It is handed the time, and does no I/O."""
+
+    def __init__(self, on_change: Callable[[bool], None]) -> None:
+        self.counters = Counters()
+        self.online: bool | None = None
+        """None until the reader has either answered or been given up on."""
+        self.generation = 0
+        """Changes whenever the reader may have lost its volatile state."""
+        self.doubt_until = 0.0
+        """Until when a reply to an earlier request may still turn up."""
+        self._on_change = on_change
+        self._misses = 0
+        self._unanswered: tuple[str, bytes] | None = None
+
+    def answered(self, latency: float) -> None:
+        counters = self.counters
+        counters.latency_seconds += latency
+        counters.latency_counts[bisect_left(Counters.LATENCY_BOUNDS, latency)] += 1
+        self._misses = 0
+        if not self.online:
+            self.online = True
+            self._on_change(True)
+
+    def missed(self) -> None:
+        self.counters.timeouts += 1
+        self._misses += 1
+        if self._misses >= MISSES_TO_OFFLINE and self.online is not False:
+            self.online = False
+            self.generation += 1
+            self._on_change(False)
+
+    def await_late_reply(self, exchange: Exchange[Any], now: float) -> None:
+        if exchange.match is not Match.REQUEST:
+            self._unanswered = (exchange.operation.name, exchange.arguments)
+        elif self._misses + 1 >= MISSES_TO_OFFLINE:
+            self._unanswered = None  # with so many outstanding, a short sequence number may wrap
+        else:
+            return
+        self.doubt_until = now + LATEST_REPLY
+
+    def repeats_unanswered(self, exchange: Exchange[Any]) -> bool:
+        """Whether the late reply, should it come, would be a true answer to this too."""
+        operation = exchange.operation
+        same = self._unanswered == (operation.name, exchange.arguments)
+        return same and operation.repeat is not Repeat.NEVER
+
+    def fenced(self) -> None:
+        """A reader answers in order, so nothing from before the fence is still to come."""
+        self._unanswered = None
+        self.doubt_until = 0.0

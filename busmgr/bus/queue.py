@@ -1,0 +1,136 @@
+"""Whose turn it is. The queue is handed the time, and does no I/O."""
+
+import asyncio
+import math
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from busmgr.bus.exchange import Exchange
+from busmgr.bus.settings import Timing
+
+if TYPE_CHECKING:
+    from busmgr.bus.station import Hold, Station
+
+COMMANDS_PER_POLL = 8
+PROBE_SHARE = 0.1
+
+
+@dataclass(slots=True, eq=False)
+class Ticket:
+    """One caller's place in the queue, for one attempt."""
+
+    station: "Station"
+    hold: "Hold | None"
+    exchange: Exchange[Any] | None
+    """None asks only for the hold."""
+    timing: Timing
+    outcome: asyncio.Future[Any]
+    is_probe: bool = False
+
+
+class TurnQueue:
+    """Commands before polls, polls before probes, each class in order and none starved."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._commands: deque[Ticket] = deque()
+        self._polls: deque[Ticket] = deque()
+        self._probes: deque[Ticket] = deque()
+        self._follow_ups: deque[Ticket] = deque()
+        self._parked: dict[Station, list[Ticket]] = {}
+        self._commands_in_a_row = 0
+        self._polls_before_probe = 0
+        self._next_probe_at = 0.0
+
+    def add(self, ticket: Ticket, *, retry: bool = False) -> None:
+        hold = ticket.hold
+        if hold is not None and hold.background and ticket.station.health.online is False:
+            ticket.is_probe = True
+            if not self._probes:
+                self._polls_before_probe = len(self._polls)
+        queue = self._class_of(ticket)
+        if queue is self._polls and ticket.station.holder is hold and not retry:
+            # The later steps of a poll share its turn, or each would cost a whole round.
+            queue = self._follow_ups
+        queue.append(ticket)
+        self.size += 1
+
+    def put_back(self, ticket: Ticket) -> None:
+        """Return a ticket to the head of its class."""
+        self._class_of(ticket).appendleft(ticket)
+        self.size += 1
+
+    def remove(self, ticket: Ticket) -> None:
+        parked = self._parked.get(ticket.station, [])
+        for queue in self._class_of(ticket), self._follow_ups, parked:
+            with suppress(ValueError):
+                queue.remove(ticket)
+                self.size -= 1
+                return
+
+    def pop(self, now: float) -> Ticket | None:
+        """The next ticket that may go, which thereby takes the hold it asked for."""
+        while (queue := self._next_class(now)) is not None:
+            ticket = queue.popleft()
+            station = ticket.station
+            if ticket.outcome.done():
+                self.size -= 1
+            elif station.holder is None or station.holder.admits(ticket.hold):
+                self.size -= 1
+                if ticket.hold is not None and not ticket.hold.released:
+                    station.holder = ticket.hold
+                self._count_turn(queue)
+                return ticket
+            else:
+                self._parked.setdefault(station, []).append(ticket)
+        return None
+
+    def unpark(self, station: "Station") -> bool:
+        """Let those who waited for a station's hold go next. Returns whether there were any."""
+        parked = self._parked.pop(station, ())
+        for ticket in reversed(parked):
+            self._class_of(ticket).appendleft(ticket)
+        return bool(parked)
+
+    def drain(self) -> list[Ticket]:
+        queues = self._commands, self._follow_ups, self._polls, self._probes
+        tickets = [ticket for queue in (*queues, *self._parked.values()) for ticket in queue]
+        for queue in queues:
+            queue.clear()
+        self._parked.clear()
+        self.size = 0
+        return tickets
+
+    def charge_probe(self, started: float, ended: float) -> None:
+        """Account for the line time that an unanswered probe used."""
+        self._next_probe_at = started + (ended - started) / PROBE_SHARE
+        self._polls_before_probe = len(self._polls)
+
+    @property
+    def wake_at(self) -> float:
+        """When `pop` will have something, if nothing is added before then."""
+        return self._next_probe_at if self._probes else math.inf
+
+    def _class_of(self, ticket: Ticket) -> deque[Ticket]:
+        if ticket.is_probe:
+            return self._probes
+        return self._polls if ticket.hold and ticket.hold.background else self._commands
+
+    def _next_class(self, now: float) -> deque[Ticket] | None:
+        if self._commands and self._commands_in_a_row < COMMANDS_PER_POLL:
+            return self._commands
+        if self._follow_ups:
+            return self._follow_ups
+        probe_due = self._probes and now >= self._next_probe_at - 1e-6
+        if probe_due and (self._polls_before_probe <= 0 or not self._polls):
+            return self._probes
+        return self._polls or self._commands or None
+
+    def _count_turn(self, queue: deque[Ticket]) -> None:
+        if queue is not self._commands:
+            self._commands_in_a_row = 0
+            self._polls_before_probe -= queue is self._polls
+        elif self._polls or self._follow_ups or self._probes:
+            self._commands_in_a_row += 1

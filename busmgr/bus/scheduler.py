@@ -1,0 +1,174 @@
+"""The owner of a line: takes tickets from the queue to the wire, and outcomes back."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from busmgr._log import Log
+from busmgr.bus.alarm import TICK, Alarm, clock_of
+from busmgr.bus.counters import Counters
+from busmgr.bus.exchange import Done, Exchange, Match
+from busmgr.bus.port import Port
+from busmgr.bus.queue import Ticket, TurnQueue
+from busmgr.bus.settings import LineSettings
+from busmgr.bus.wire import Miss, Outcome, Wire
+from busmgr.errors import BusmgrError, LineDownError, ReaderError
+
+MAX_WAITING = 10_000
+# How long bytes that nobody asked for may keep putting off the next request.
+_BABBLE_PATIENCE = 0.1
+
+
+class Interrupted(LineDownError):  # noqa: N818
+    """The port was lost with this attempt on the wire."""
+
+
+class Scheduler:
+    """Runs from callbacks alone, and starts each exchange in the callback that ends the last."""
+
+    loop: asyncio.AbstractEventLoop
+    clock: Callable[[], float]
+    _alarm: Alarm
+
+    def __init__(
+        self, settings: LineSettings, log: Log, on_miss: Callable[[float, float], None]
+    ) -> None:
+        self.settings = settings
+        self.queue = TurnQueue()
+        self.wire: Wire | None = None
+        self.down: str | None = "the bus is not open; use it inside `async with`"
+        """Why tickets are refused. With no reason and no wire, they wait."""
+        self.counters = Counters()
+        """What belongs to none of the line's present readers."""
+        self.anonymous_loss_at = float("-inf")
+        self._log = log
+        self._on_miss = on_miss
+        self._current: Ticket | None = None
+        self._quiet_until = 0.0
+        self._ready_since: float | None = None
+        self._after_loss = False
+
+    def start(self, port: Port) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.clock = clock_of(self.loop)
+        self._alarm = Alarm(self.loop, self.pump)
+        self.wire = Wire(port, self.settings, self._log, self._exchange_ended)
+        self.down = None
+        self.pump()
+
+    def stop(self, reason: str | None) -> None:
+        """Stop using the port. With a reason, all who wait fail; without, they wait on."""
+        wire, ticket = self.wire, self._current
+        self.wire = self._current = None
+        self.down = reason
+        if wire is not None:
+            self._alarm.cancel()
+            exchange = wire.exchange
+            wire.stop()
+            if ticket is not None and exchange is not None:
+                sent = exchange is ticket.exchange and exchange.delivered
+                self._note_loss(ticket, exchange, self.clock())
+                _resolve(ticket, (Interrupted if sent else LineDownError)(reason))
+        if reason is not None:
+            for ticket in self.queue.drain():
+                _resolve(ticket, LineDownError(reason))
+
+    def submit(self, ticket: Ticket, retry: bool = False) -> None:
+        if self.queue.size >= MAX_WAITING:
+            crowd = f"{MAX_WAITING} calls are already waiting; make fewer at a time"
+            _resolve(ticket, BusmgrError(crowd))
+            return
+        self.queue.add(ticket, retry=retry)
+        if self._current is None:
+            self.pump()
+
+    def withdraw(self, ticket: Ticket) -> None:
+        """Forget a cancelled caller. An exchange on the wire runs to its end, unheard."""
+        if ticket is not self._current:
+            self.queue.remove(ticket)
+        elif ticket.exchange is not None:
+            ticket.exchange.hang_up()
+
+    def data_received(self, data: bytes) -> None:
+        if self.wire is not None and not self.wire.hear(data):
+            self.counters.noise_bytes += len(data)
+
+    def pump(self) -> None:
+        """Start the next exchange, if the line is free and anyone may have it."""
+        while self._current is None and self.queue.size and (wire := self.wire) is not None:
+            if self._after_loss:
+                wire.port.take_in()  # a late reply that is here already must not meet a request
+            now = self.clock()
+            if (wire.gap or self._after_loss) and not self._settled(wire, now):
+                return
+            ticket = self.queue.pop(now)
+            if ticket is None:
+                self._alarm.ring_by(self.queue.wake_at)
+                return
+            if ticket.exchange is None:
+                _resolve(ticket, Done(None))
+            else:
+                self._begin(wire, ticket, ticket.exchange, now)
+
+    def _settled(self, wire: Wire, now: float) -> bool:
+        """Whether the line has been quiet for long enough. If not, look again when it has."""
+        if self._ready_since is None:
+            self._ready_since = max(now, self._quiet_until)
+        heard = min(wire.last_heard, self._ready_since + _BABBLE_PATIENCE)
+        free_at = max(heard + wire.gap, self._quiet_until)
+        if now < free_at - TICK:
+            self._alarm.ring_by(free_at)
+            return False
+        self._ready_since = None
+        return True
+
+    def _begin(self, wire: Wire, ticket: Ticket, exchange: Exchange[Any], now: float) -> None:
+        station = ticket.station
+        if now < station.health.doubt_until and not station.health.repeats_unanswered(exchange):
+            exchange = station.make_fence() or exchange
+        self._current = ticket
+        self._after_loss = False
+        wire.begin(exchange, station, ticket.timing, now)
+
+    def _exchange_ended(self, exchange: Exchange[Any], outcome: Outcome, now: float) -> None:
+        ticket, wire = self._current, self.wire
+        assert ticket is not None
+        assert wire is not None
+        health, is_fence = ticket.station.health, exchange is not ticket.exchange
+        refused = isinstance(outcome, ReaderError)
+        if refused or (isinstance(outcome, Done) and outcome.answered):
+            health.counters.refusals += refused
+            health.answered(now - wire.started)
+            if is_fence:
+                health.fenced()
+                self.queue.put_back(ticket)
+                self._current = None
+                self.pump()
+                return
+        elif isinstance(outcome, Miss):
+            self._note_loss(ticket, exchange, now)
+            health.missed()
+            if ticket.is_probe:
+                self.queue.charge_probe(wire.started, max(now, self._quiet_until))
+            if is_fence:
+                outcome = Miss(False, outcome.waited, outcome.junk, outcome.cut_short)
+        self._current = None
+        _resolve(ticket, outcome)
+        if isinstance(outcome, Miss):
+            self._on_miss(wire.last_heard, wire.started)
+        if self.queue.size:
+            self.pump()
+
+    def _note_loss(self, ticket: Ticket, exchange: Exchange[Any], now: float) -> None:
+        self._after_loss = True
+        if exchange is ticket.exchange and exchange.delivered:
+            ticket.station.health.await_late_reply(exchange, now)
+        if exchange.match is Match.NOTHING:
+            self.anonymous_loss_at = now
+            self._quiet_until = now + self.settings.quiet_time
+
+
+def _resolve(ticket: Ticket, outcome: Outcome) -> None:
+    # Errors travel as results, so one that nobody is left to hear makes no noise.
+    if not ticket.outcome.done():
+        ticket.outcome.set_result(outcome)
