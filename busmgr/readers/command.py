@@ -1,0 +1,52 @@
+"""How a driver declares its commands and status codes."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, Generic, Self, TypeVar
+
+from busmgr.bus import Operation, Repeat
+from busmgr.errors import ReaderError
+from busmgr.readers.fields import Decoder, Field
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Command(Operation, Generic[T]):
+    """Everything about one command. `name` is the manual's."""
+
+    code: bytes
+    fields: tuple[Field, ...] = ()
+    """One encoder for each argument, in wire order."""
+    decode: Decoder[T]
+    reply_size: int = 0
+    """The most data bytes in a reply, framing aside."""
+    device_time: float
+    """The longest that the reader may take to start answering."""
+
+    def encode(self, values: tuple[Any, ...]) -> bytes:
+        return b"".join([encode(value) for encode, value in zip(self.fields, values, strict=True)])
+
+    def once(self) -> Self:
+        """This command with arguments that make it unsafe to repeat, such as a sector trailer."""
+        return replace(self, repeat=Repeat.NEVER)
+
+
+class VendorStatus(IntEnum):
+    """Base for a table of status codes, each declared as `NAME = code, meaning[, error class]`."""
+
+    _meaning: str
+    _error: type[ReaderError]
+
+    def __new__(cls, code: int, meaning: str = "", error: type[ReaderError] = ReaderError) -> Self:
+        member = int.__new__(cls, code)
+        member._value_, member._meaning, member._error = code, meaning, error
+        return member
+
+    @classmethod
+    def error_for(cls, code: int) -> ReaderError:
+        try:
+            status = cls(code)
+        except ValueError:
+            return ReaderError(f"refused with status 0x{code:02X}, which no manual lists", code)
+        return status._error(f"{status._meaning} ({status.name}, 0x{code:02X})", status)
