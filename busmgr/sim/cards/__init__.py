@@ -1,0 +1,1 @@
+"""Simulated cards, which know nothing of the reader that holds them."""

@@ -1,0 +1,1 @@
+"""Simulated readers, each speaking its real wire protocol."""
