@@ -1,8 +1,8 @@
 """Helpers that tests of several packages share."""
 
 import asyncio
-from collections import deque
-from contextlib import asynccontextmanager
+from collections import Counter, deque
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 import busmgr
@@ -17,6 +17,32 @@ def now():
 
 def hexes(text):
     return bytes.fromhex(text)
+
+
+async def until(condition, timeout=20):
+    async with asyncio.timeout(timeout):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+@asynccontextmanager
+async def polling(doors):
+    """Poll each door back to back, counting the polls that succeed."""
+    polls = Counter()
+
+    async def keep_polling(door):
+        while True:
+            with suppress(busmgr.ReplyTimeoutError):
+                await door.poll()
+                polls[door] += 1
+
+    tasks = [asyncio.create_task(keep_polling(door)) for door in doors]
+    try:
+        yield polls
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
 
 
 @dataclass

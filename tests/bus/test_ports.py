@@ -1,0 +1,196 @@
+"""Real pseudo-terminals and loopback TCP, in real time."""
+
+import asyncio
+import errno
+import os
+import resource
+import socket
+import time
+from pathlib import Path
+
+import pytest
+import serial
+import uvloop
+
+import busmgr
+from busmgr import RfidM1
+from busmgr.sim import SimLine, SimRfidM1, serve_pty, serve_tcp
+from tests.support import until
+
+
+def descriptors():
+    return len(list(Path("/proc/self/fd").iterdir()))
+
+
+async def opening_fails(port, message, **options):
+    with pytest.raises(busmgr.LineDownError, match=message):
+        async with busmgr.open_bus(port, **options):
+            pass
+
+
+async def test_a_missing_port(tmp_path):
+    await opening_fails(tmp_path / "ttyUSB9", "does not exist")
+
+
+async def test_a_file_that_is_no_port(tmp_path):
+    (tmp_path / "file").touch()
+    await opening_fails(tmp_path / "file", "check that it is a serial port")
+
+
+async def test_a_forbidden_port(monkeypatch):
+    def refuse(*args, **kwargs):  # root may open anything, so permissions cannot show this
+        raise serial.SerialException(errno.EACCES, "denied")
+
+    monkeypatch.setattr(serial, "Serial", refuse)
+    await opening_fails("ttyUSB0", "dialout")
+
+
+async def test_a_port_has_one_owner():
+    async with serve_pty(SimLine()) as pty:
+        async with busmgr.open_bus(pty.port):
+            await opening_fails(pty.port, "in use")
+        async with busmgr.open_bus(pty.port) as bus:
+            assert bus.is_up
+
+
+async def test_rs485_mode_that_fails_is_an_error_and_leaks_nothing():
+    async with serve_pty(SimLine()) as pty:
+        before = descriptors()
+        await opening_fails(pty.port, "RS485", rs485=True)
+        assert descriptors() == before
+
+
+async def test_parity_and_rs485_reach_the_port(monkeypatch):
+    asked = {}
+    for name in "parity", "rs485_mode":  # a pseudo-terminal has neither
+        spy = property(
+            getattr(serial.Serial, name).fget,
+            lambda port, value, name=name: (
+                asked.update({name: value}),
+                setattr(port, f"_{name}", "N" if name == "parity" else None),
+            ),
+        )
+        monkeypatch.setattr(serial.Serial, name, spy)
+    async with serve_pty(SimLine()) as pty, busmgr.open_bus(pty.port, parity="even", rs485=True):
+        assert (asked["parity"], asked["rs485_mode"].rts_level_for_tx) == ("E", True)
+
+
+@pytest.mark.parametrize("url", ["rfc2217://127.0.0.1:1", "socket://127.0.0.1", "socket://:x"])
+def test_a_url_that_cannot_work(url):
+    with pytest.raises(busmgr.ConfigError, match="socket://host:port"):
+        busmgr.open_bus(url)
+
+
+async def test_a_gateway_that_refuses():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        await opening_fails(f"socket://127.0.0.1:{closed.getsockname()[1]}", "cannot connect")
+
+
+async def test_the_speed_reaches_the_port():
+    async with serve_pty(SimLine(SimRfidM1(), baudrate=19200)) as pty:
+        async with busmgr.open_bus(pty.port, 115200) as bus:
+            door = RfidM1(bus, 1)
+            with pytest.raises(busmgr.ReplyTimeoutError, match="115200 baud"):
+                await door.version()
+            bus.set_baudrate(19200)
+            assert await door.version()
+
+
+async def test_replugging_under_a_new_name(tmp_path):
+    async with serve_pty(SimLine(SimRfidM1()), tmp_path / "line") as pty:
+        async with busmgr.open_bus(pty.port) as bus:
+            door = RfidM1(bus, 1)
+            await door.version()
+            before = descriptors()
+            for _ in range(2):
+                pty.unplug()
+                await until(lambda: not bus.is_up)
+                with pytest.raises(busmgr.LineDownError):
+                    await door.version()
+                pty.plug()
+                await bus.wait_until_up()
+                assert await door.version()
+            assert descriptors() == before
+
+
+async def test_a_gateway_that_hangs_up_is_redialled():
+    async with serve_tcp(SimLine(SimRfidM1())) as gateway, busmgr.open_bus(gateway.port) as bus:
+        door = RfidM1(bus, 1)
+        await door.version()
+        gateway.hang_up()
+        await until(lambda: gateway.connections == 2 and bus.is_up)
+        assert await door.version()
+
+
+@pytest.mark.parametrize("serve", [serve_pty, serve_tcp])
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+def test_a_busy_loop_is_not_a_dead_reader(run, serve):
+    async def main():
+        async with serve(SimLine(SimRfidM1())) as server, busmgr.open_bus(server.port) as bus:
+            door = RfidM1(bus, 1, retries=0, packet_timeout=0.1)
+            for delay in 0, 0.001, 0.003:
+                asyncio.get_running_loop().call_later(delay, time.sleep, 0.2)
+                assert await door.version()
+            assert door.counters.timeouts == 0
+
+    run(main())
+
+
+def test_a_configured_gap_is_strict_under_uvloop():
+    gaps, heard = [], []
+
+    class Instant:
+        name, is_gateway = "instant", False
+
+        async def connect(self, receiver, settings):
+            self.receiver = receiver
+            return self
+
+        def write(self, data):
+            gaps.extend(time.monotonic() - at for at in heard[-1:])
+            asyncio.get_running_loop().call_soon(self.answer)
+
+        def answer(self):
+            heard.append(time.monotonic())
+            self.receiver.data_received(bytes.fromhex("02 80 01 01 00 80 03"))
+
+        def take_in(self):
+            pass
+
+        async def aclose(self):
+            pass
+
+    async def main():
+        async with busmgr.open_bus(Instant(), turnaround=0.0034) as bus:
+            door = RfidM1(bus, 1)
+            for _ in range(30):
+                await door.halt()
+
+    uvloop.run(main())
+    assert min(gaps) > 0.00339
+
+
+async def test_a_descriptor_above_1023():
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2048), hard))
+    padding = [os.open(os.devnull, os.O_RDONLY) for _ in range(1024)]
+    try:
+        async with serve_pty(SimLine(SimRfidM1())) as pty, busmgr.open_bus(pty.port) as bus:
+            assert await RfidM1(bus, 1).version()
+    finally:
+        for fd in padding:
+            os.close(fd)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+
+
+async def test_a_cancelled_open_leaves_the_port_free():
+    async with serve_pty(SimLine()) as pty:
+        before = descriptors()
+        opening = asyncio.create_task(busmgr.open_bus(pty.port).__aenter__())
+        await asyncio.sleep(0)
+        opening.cancel()
+        await asyncio.wait([opening])
+        await asyncio.get_running_loop().shutdown_default_executor()
+        await until(lambda: descriptors() == before)
+        assert opening.cancelled()
