@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from busmgr._log import Log
@@ -134,30 +135,27 @@ class Scheduler:
         ticket, wire = self._current, self.wire
         assert ticket is not None
         assert wire is not None
-        health, is_fence = ticket.station.health, exchange is not ticket.exchange
+        health, started = ticket.station.health, wire.started
+        is_fence = exchange is not ticket.exchange
         refused = isinstance(outcome, ReaderError)
-        if refused or (isinstance(outcome, Done) and outcome.answered):
-            health.counters.refusals += refused
-            health.answered(now - wire.started)
-            if is_fence:
-                health.fenced()
-                self.queue.put_back(ticket)
-                self._current = None
-                self.pump()
-                return
-        elif isinstance(outcome, Miss):
+        answered = refused or (isinstance(outcome, Done) and outcome.answered)
+        self._current = None
+        if isinstance(outcome, Miss):
+            outcome = replace(outcome, delivered=outcome.delivered and not is_fence)
             self._note_loss(ticket, exchange, now)
             health.missed()
             if ticket.is_probe:
-                self.queue.charge_probe(wire.started, max(now, self._quiet_until))
-            if is_fence:
-                outcome = Miss(False, outcome.waited, outcome.junk, outcome.cut_short)
-        self._current = None
-        _resolve(ticket, outcome)
-        if isinstance(outcome, Miss):
-            self._on_miss(wire.last_heard, wire.started)
-        if self.queue.size:
-            self.pump()
+                self.queue.charge_probe(started, max(now, self._quiet_until))
+            self._on_miss(wire.last_heard, started)
+        elif answered and is_fence:
+            health.fenced()
+            self.queue.put_back(ticket)
+        self.pump()  # before the bookkeeping, which the next exchange's wire time then hides
+        if answered:
+            health.counters.refusals += refused
+            health.answered(now - started)
+        if not (answered and is_fence):
+            _resolve(ticket, outcome)
 
     def _note_loss(self, ticket: Ticket, exchange: Exchange[Any], now: float) -> None:
         self._after_loss = True

@@ -183,15 +183,15 @@ class Wire:
 
     def _end(self, exchange: Exchange[Any], outcome: Outcome, now: float) -> None:
         self.exchange = self._postponed = None
-        counters, junk = self._party.counters, exchange.junk
+        if self._tracing:
+            self._trace_end(exchange, outcome, now)
+        counters, junk, took = self._party.counters, exchange.junk, now - self.started
+        self._on_end(exchange, outcome, now)  # first, because the line is idle until it returns
         counters.exchanges += 1
-        counters.busy_seconds += now - self.started
+        counters.busy_seconds += took
         counters.noise_bytes += junk.noise_bytes
         counters.bad_frames += junk.bad_frames
         counters.stray_frames += junk.stray_frames
-        if self._tracing:
-            self._trace_end(exchange, outcome, now)
-        self._on_end(exchange, outcome, now)
 
     def _trace_end(self, exchange: Exchange[Any], outcome: Outcome, now: float) -> None:
         # Junk is only counted: it may be the late reply to a secret command.

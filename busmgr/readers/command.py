@@ -35,18 +35,21 @@ class Command(Operation, Generic[T]):
 class VendorStatus(IntEnum):
     """Base for a table of status codes, each declared as `NAME = code, meaning[, error class]`."""
 
-    _meaning: str
+    _message: str
     _error: type[ReaderError]
 
     def __new__(cls, code: int, meaning: str = "", error: type[ReaderError] = ReaderError) -> Self:
         member = int.__new__(cls, code)
-        member._value_, member._meaning, member._error = code, meaning, error
+        member._value_, member._error = code, error
         return member
+
+    def __init__(self, code: int, meaning: str = "", error: object = None) -> None:
+        self._message = f"{meaning} ({self.name}, 0x{code:02X})"
 
     @classmethod
     def error_for(cls, code: int) -> ReaderError:
-        try:
-            status = cls(code)
-        except ValueError:
+        # Every empty poll comes this way, and calling the enum is ten times slower.
+        status = cls._value2member_map_.get(code)
+        if not isinstance(status, VendorStatus):
             return ReaderError(f"refused with status 0x{code:02X}, which no manual lists", code)
-        return status._error(f"{status._meaning} ({status.name}, 0x{code:02X})", status)
+        return status._error(status._message, status)
