@@ -1,36 +1,73 @@
 """An asyncio manager for multi-drop RS485 lines of 13.56 MHz card readers."""
 
-from busmgr.bus import Bus, open_bus, timing
-from busmgr.cards import Card, Key, Uid
-from busmgr.errors import (
-    AuthenticationError,
-    BusmgrError,
-    ConfigError,
-    CorruptReplyError,
-    LineDownError,
-    NoCardError,
-    OutcomeUnknownError,
-    ReaderError,
-    ReplyTimeoutError,
-    UnsupportedError,
-)
-from busmgr.readers import MifareSession, Reader
-from busmgr.readers.rfid_m1 import RfidM1
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from busmgr.bus import Bus, open_bus, timing
+    from busmgr.cards import Card, Key, Uid
+    from busmgr.errors import (
+        AuthenticationError,
+        BusmgrError,
+        ConfigError,
+        CorruptReplyError,
+        LineDownError,
+        NoCardError,
+        OutcomeUnknownError,
+        ReaderError,
+        ReplyTimeoutError,
+        UnsupportedError,
+    )
+    from busmgr.readers import MifareSession, Reader
+    from busmgr.readers.rfid_m1 import RfidM1
+    from busmgr.service import (
+        CardArrived,
+        CardLeft,
+        Event,
+        EventsLost,
+        LineDown,
+        LineUp,
+        Manager,
+        ReaderOffline,
+        ReaderOnline,
+    )
+else:
+    # Names load on first use, so that the command line can take charge of signals at once.
+    _HOMES = ("errors", "cards", "bus", "readers", "service", "readers.rfid_m1")
+
+    def __getattr__(name: str) -> object:
+        for home in _HOMES if name in __all__ else ():
+            if value := getattr(import_module(f"busmgr.{home}"), name, None):
+                return globals().setdefault(name, value)
+        raise AttributeError(f"module 'busmgr' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 __all__ = [
     "AuthenticationError",
     "Bus",
     "BusmgrError",
     "Card",
+    "CardArrived",
+    "CardLeft",
     "ConfigError",
     "CorruptReplyError",
+    "Event",
+    "EventsLost",
     "Key",
+    "LineDown",
     "LineDownError",
+    "LineUp",
+    "Manager",
     "MifareSession",
     "NoCardError",
     "OutcomeUnknownError",
     "Reader",
     "ReaderError",
+    "ReaderOffline",
+    "ReaderOnline",
     "ReplyTimeoutError",
     "RfidM1",
     "Uid",

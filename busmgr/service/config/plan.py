@@ -1,0 +1,58 @@
+"""One line with its readers: the unit that is checked, built and run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from busmgr.bus import Bus, open_bus
+from busmgr.bus.port import Connector
+from busmgr.readers import Reader
+from busmgr.service.config.mistakes import Mistake, blame
+from busmgr.service.config.tables import LineConfig, ReaderConfig
+
+MAX_READERS = 256
+
+
+@dataclass(frozen=True)
+class LinePlan:
+    """Two plans are equal if nothing about the line or its readers differs."""
+
+    name: str
+    line: LineConfig
+    readers: Mapping[str, ReaderConfig]
+
+    def build(
+        self, port: str | Connector | None = None, *, trace: bool = False
+    ) -> tuple[Bus, dict[str, Reader]]:
+        """An unopened bus and its handles. They enforce their own rules, so this is the check."""
+        if len(self.readers) > MAX_READERS:
+            problem = f"has over {MAX_READERS} readers, more than RS485 can drive; split the line"
+            raise Mistake(problem, "lines", self.name)
+        options = self.line.model_dump(exclude={"port"}, exclude_none=True)
+        if (baudrate := self._baudrate()) is not None:
+            options["baudrate"] = baudrate
+        if trace:
+            options["trace"] = True
+        with blame("lines", self.name):
+            bus = open_bus(self.line.port if port is None else port, name=self.name, **options)
+        return bus, {name: _attach(bus, name, reader) for name, reader in self.readers.items()}
+
+    def _baudrate(self) -> int | None:
+        place = "lines", self.name, "baudrate"
+        models = list(dict.fromkeys(reader.handle for reader in self.readers.values()))
+        if (baudrate := self.line.baudrate) is None:
+            if len({model.factory_baudrate for model in models}) > 1:
+                speeds = ", ".join(f"{each.model} at {each.factory_baudrate}" for each in models)
+                problem = f"is needed, as the factory speeds differ ({speeds})"
+                raise Mistake(f"{problem}; set the readers to one speed, and give it here", *place)
+            return models[0].factory_baudrate if models else None
+        for model in models:
+            if baudrate not in model.baudrates:
+                speeds = " or ".join(map(str, model.baudrates))
+                raise Mistake(f"the {model.model} cannot run at {baudrate}; use {speeds}", *place)
+        return baudrate
+
+
+def _attach(bus: Bus, name: str, reader: ReaderConfig) -> Reader:
+    options = reader.model_dump(exclude={"line", "model", "poll_interval"}, exclude_none=True)
+    with blame("readers", name):
+        return reader.handle(bus, name=name, **options)

@@ -1,0 +1,51 @@
+"""A whole config, and the rules that span its tables."""
+
+import os
+from urllib.parse import urlsplit
+
+from pydantic import Field
+
+from busmgr.service.config.mistakes import Mistake, dotted, suggest
+from busmgr.service.config.plan import LinePlan
+from busmgr.service.config.tables import LineConfig, Name, NamedKey, ReaderConfig, Table
+
+
+class SiteConfig(Table):
+    """A site: its lines, the readers on them, and named keys."""
+
+    lines: dict[Name, LineConfig] = Field(default_factory=dict)
+    readers: dict[Name, ReaderConfig] = Field(default_factory=dict)
+    keys: dict[Name, NamedKey] = Field(default_factory=dict)
+
+    def plans(self) -> list[LinePlan]:
+        readers: dict[str, dict[str, ReaderConfig]] = {name: {} for name in self.lines}
+        for name, reader in self.readers.items():
+            if reader.line not in readers:
+                cure = suggest(reader.line, readers)
+                raise Mistake(f"there is no line {reader.line!r}; {cure}", "readers", name, "line")
+            readers[reader.line][name] = reader
+        return [LinePlan(name, line, readers[name]) for name, line in self.lines.items()]
+
+    def check(self) -> None:
+        """Raise the first mistake that no table shows on its own. No port is touched."""
+        if not self.lines:
+            raise Mistake("has no lines; add a table such as [lines.lobby], with a port")
+        owners: dict[object, str] = {}
+        for plan in self.plans():
+            plan.build()
+            if (owner := owners.setdefault(_device(plan.line.port), plan.name)) != plan.name:
+                problem = f"is the same port as that of {dotted('lines', owner)}"
+                cure = "put their readers on one line, or give each line a port of its own"
+                raise Mistake(f"{problem}; {cure}", "lines", plan.name, "port")
+        if not self.readers:
+            raise Mistake(
+                "has no readers; add a table such as [readers.front-door], with a line and a model"
+            )
+
+
+def _device(port: str) -> object:
+    """What every spelling of one port has in common."""
+    if "://" in port:
+        url = urlsplit(port)
+        return "127.0.0.1" if url.hostname == "localhost" else url.hostname, url.port
+    return os.path.realpath(port)

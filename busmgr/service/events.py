@@ -1,0 +1,100 @@
+"""What a site reports, and its JSON form."""
+
+import json
+from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime
+from typing import Any, ClassVar
+from uuid import uuid4
+
+from busmgr.cards import Uid
+
+
+def _now() -> datetime:
+    """To the millisecond, so that an event equals its stored form."""
+    now = datetime.now(UTC)
+    return now.replace(microsecond=now.microsecond // 1000 * 1000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """Base class. `id` is unique across restarts and machines, and `time` is in UTC."""
+
+    kind: ClassVar[str]
+    """The `event` field of the JSON form."""
+
+    id: str = field(default_factory=lambda: str(uuid4()))
+    time: datetime = field(default_factory=_now)
+
+    def to_json(self) -> str:
+        """One line of ASCII, as `busmgr run` prints it."""
+        time = self.time.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        record: dict[str, Any] = {"id": self.id, "time": time, "event": self.kind}
+        for item in fields(self):
+            if (value := getattr(self, item.name)) != item.default:
+                record.setdefault(item.name, value)
+        return json.dumps(record, default=str)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineEvent(Event):
+    line: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReaderEvent(LineEvent):
+    reader: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class CardEvent(ReaderEvent):
+    uid: Uid
+    partial: bool = False
+    """Whether `uid` is only the start of a longer UID, which many cards may share."""
+
+
+class CardArrived(CardEvent):
+    """A card came into a reader's field."""
+
+    kind = "card_arrived"
+
+
+class CardLeft(CardEvent):
+    """A card was missing from three polls in a row, or another took its place."""
+
+    kind = "card_left"
+
+
+class ReaderOnline(ReaderEvent):
+    """A reader answered, for the first time or after being offline."""
+
+    kind = "reader_online"
+
+
+class ReaderOffline(ReaderEvent):
+    """A reader missed six replies in a row on a line that is up."""
+
+    kind = "reader_offline"
+
+
+class LineUp(LineEvent):
+    """A port opened, for the first time or after being lost."""
+
+    kind = "line_up"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineDown(LineEvent):
+    """A port was lost or cannot be opened. It is tried again until it opens."""
+
+    kind = "line_down"
+
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventsLost(Event):
+    """This consumer fell behind, and `count` events that belonged here were dropped."""
+
+    kind = "events_lost"
+
+    count: int
