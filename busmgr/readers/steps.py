@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 
 from busmgr.cards import Card, Key, Uid
+from busmgr.errors import UnsupportedError
+
+_NO_SESSIONS = "this model has no MIFARE Classic sessions"
 
 
 class CardSteps(ABC):
-    """One model's way of doing each step.
+    """One model's way of doing each step. A model that only reads UIDs needs `scan` alone.
 
     A step runs with its reader held, and raises what its commands raise. It never tries again by
     itself: the handle and the session know when a sequence can be started afresh.
@@ -16,24 +19,23 @@ class CardSteps(ABC):
     async def scan(self) -> Card | None:
         """Identify a card as cheaply as possible. For an empty field, None or `NoCardError`."""
 
-    @abstractmethod
-    async def select(self, uid: Uid | None) -> Card | None:
-        """Wake and select an ISO 14443A card: `uid` if possible, or else any."""
-
-    @abstractmethod
-    async def rest(self) -> None:
+    async def rest(self) -> None:  # noqa: B027
         """Halt the card last found, so that it answers the next request. Refusals are ignored."""
 
-    @abstractmethod
-    async def authenticate(self, card: Card, block: int, key: Key) -> None: ...
+    async def select(self, uid: Uid | None) -> Card | None:
+        """Wake and select an ISO 14443A card: `uid` if possible, or else any."""
+        raise UnsupportedError(_NO_SESSIONS)
 
-    @abstractmethod
-    async def read(self, block: int) -> bytes: ...
+    async def authenticate(self, card: Card, block: int, key: Key) -> None:
+        raise UnsupportedError(_NO_SESSIONS)
 
-    @abstractmethod
+    async def read(self, block: int) -> bytes:
+        raise UnsupportedError(_NO_SESSIONS)
+
     async def write(self, block: int, data: bytes) -> None:
         """Write one block. A sector trailer must not be written twice."""
+        raise UnsupportedError(_NO_SESSIONS)
 
-    @abstractmethod
     async def add(self, block: int, amount: int) -> None:
         """Increment a value block, or decrement it by a negative amount, and commit the result."""
+        raise UnsupportedError(_NO_SESSIONS)
