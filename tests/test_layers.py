@@ -1,0 +1,37 @@
+"""The direction of imports, and what `import busmgr` costs."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "busmgr"
+LAYERS = [("errors", "_log"), ("bus", "cards"), ("readers",), ("service", "sim"), ("cli",)]
+LEVEL = {room: level for level, rooms in enumerate(LAYERS) for room in rooms}
+ROOMS = {path.stem: path for path in PACKAGE.iterdir() if not path.name.startswith(("__", "py."))}
+
+
+def imports_of(room):
+    for path in ROOMS[room].rglob("*.py") if ROOMS[room].is_dir() else [ROOMS[room]]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            elif isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("room", sorted(ROOMS))
+def test_a_room_imports_only_from_below(room):
+    ours = [name.split(".") for name in imports_of(room) if name.split(".")[0] == "busmgr"]
+    others = {parts[1] if parts[1:] else "the package itself" for parts in ours} - {room}
+    assert {other for other in others if LEVEL.get(other, len(LAYERS)) >= LEVEL[room]} == set()
+
+
+def test_importing_the_library_loads_no_optional_part():
+    code = "import sys, busmgr; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=PACKAGE.parent)
+    optional = {"busmgr.cli", "busmgr.sim", "typer", "aiomqtt", "prometheus_client", "sqlite3"}
+    assert optional & set(loaded.split()) == set()
