@@ -13,11 +13,15 @@ _LIKE_A_KEY = re.compile(r"(?:0x)?[0-9a-f]{2}(?:[\s:,-]*(?:0x)?[0-9a-f]{2}){4,}[
 _LONGEST_MESSAGE = 500
 
 _A_TABLE = "must be a table: put its settings under a heading such as [readers.front-door]"
+# By the first word of pydantic's name for the error.
 _PROBLEMS = {
     "missing": "is missing; add it",
-    "dict_type": _A_TABLE,
-    "model_type": _A_TABLE,
-    "string_type": "must be text; put it in double quotes",
+    "dict": _A_TABLE,
+    "model": _A_TABLE,
+    "string": "must be text; put it in double quotes",
+    "int": "must be a whole number, such as 31 or 0x1F",
+    "float": "must be a number with no unit, such as 0.05",
+    "bool": "must be true or false",
 }
 
 
@@ -65,8 +69,6 @@ def blame(*path: str) -> Iterator[None]:
 
 def first_mistake(error: ValidationError) -> Mistake:
     found = error.errors(include_input=False)[0]
-    problem = _PROBLEMS.get(found["type"]) or re.sub(
-        r"^Value error, |, unable to .*|, got a .*", "", found["msg"]
-    )
+    problem = _PROBLEMS.get(found["type"].split("_")[0], found["msg"].removeprefix("Value error, "))
     path = (str(key) for key in found["loc"] if key != "[key]")
     return Mistake(re.sub(r"^\w+ should", "must", problem), *path)

@@ -151,7 +151,8 @@ class ReaderConfig(_Timed):
     @classmethod
     def _check_model(cls, name: str) -> str:
         _handle_named(name)
-        return name
+        # One spelling, so that configs that mean the same compare equal.
+        return re.sub(r"[\s_]+", "-", name.strip().lower())
 
     @classmethod
     def _known_keys(cls, data: Mapping[str, Any]) -> Collection[str]:

@@ -1,0 +1,5 @@
+"""`python -m busmgr`."""
+
+from busmgr.cli import main
+
+main()

@@ -1,0 +1,43 @@
+"""SIGINT and SIGTERM, from the program's first moment to its last."""
+
+import os
+import signal
+from collections.abc import Awaitable, Callable
+
+_STOP = (signal.SIGINT, signal.SIGTERM)
+
+
+def hold() -> None:
+    """Keep them pending until `release`."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, _STOP)
+
+
+def release(*, as_success: bool) -> None:
+    if as_success:
+        for number in _STOP:
+            # Nothing is open yet, and an exception could be swallowed by an import in progress.
+            signal.signal(number, lambda *_: os._exit(0))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP)
+
+
+def run_until_stopped(*jobs: Callable[[], Awaitable[object]]) -> None:
+    """Run the jobs side by side until a signal comes or one of them ends, then cancel the rest."""
+    import asyncio
+
+    async def supervise() -> None:
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        for number in _STOP:
+            loop.add_signal_handler(number, stop.set)
+        tasks = [asyncio.ensure_future(job()) for job in (stop.wait, *jobs)]
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        for number in _STOP:  # what remains is brief, and a second signal must not spoil it
+            loop.remove_signal_handler(number)
+            signal.signal(number, signal.SIG_IGN)
+        for task in tasks:
+            if not task.cancelled():
+                task.result()
+
+    asyncio.run(supervise())

@@ -1,0 +1,72 @@
+"""Running the `busmgr` command as its users do."""
+
+import asyncio
+import json
+import sys
+from asyncio.subprocess import PIPE
+from contextlib import asynccontextmanager
+
+PATIENCE = 30
+
+
+class Program:
+    def __init__(self, process):
+        self.process = process
+        self.events = []
+
+    async def line(self):
+        line = await asyncio.wait_for(self.process.stdout.readline(), PATIENCE)
+        assert line, f"it ended: {await self.finish()}"
+        return line.decode().rstrip()
+
+    async def until(self, kind, **fields):
+        """Read events up to one of this kind with these fields."""
+        while True:
+            self.events.append(event := json.loads(await self.line()))
+            if event.items() >= {"event": kind, **fields}.items():
+                return event
+
+    async def tell(self, command):
+        self.process.stdin.write(f"{command}\n".encode())
+        return await self.line()
+
+    async def finish(self, signal=None):
+        """Its status, the rest of its output, and its logs."""
+        if signal is not None:
+            self.process.send_signal(signal)
+        out, err = await asyncio.wait_for(self.process.communicate(), PATIENCE)
+        return self.process.returncode, (out or b"").decode(), (err or b"").decode()
+
+
+@asynccontextmanager
+async def busmgr(*arguments, **streams):
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-W", "error", "-m", "busmgr", *map(str, arguments)),
+        **{"stdin": PIPE, "stdout": PIPE, "stderr": PIPE, **streams},
+    )
+    try:
+        yield Program(process)
+    finally:
+        process.stdin.close()
+        if process.returncode is None:
+            process.kill()
+            await process.communicate()
+
+
+async def eventually(condition):
+    async with asyncio.timeout(PATIENCE):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+def write_site(folder, port, readers=1, line_keys=""):
+    """One line of RFID-M1s named door1, door2 and so on, at those addresses."""
+    path = folder / "site.toml"
+    path.write_text(
+        f'[lines.lobby]\nport = "{port}"\n{line_keys}\n'
+        + "".join(
+            f'[readers.door{n}]\nline = "lobby"\nmodel = "rfid-m1"\naddress = {n}\n'
+            for n in range(1, readers + 1)
+        )
+    )
+    return path
