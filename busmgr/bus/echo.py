@@ -1,6 +1,6 @@
 """Removing our own requests from what a two-wire adapter hears."""
 
-from busmgr.bus.exchange import Send
+from busmgr.bus.exchange import Junk, Send
 from busmgr.bus.settings import EchoMode
 
 
@@ -21,6 +21,9 @@ class EchoFilter:
 
     def expect(self, request: Send) -> None:
         self.held = b""
+        if request.bare:
+            self._teaches, self._awaited = False, b""
+            return
         self._teaches = self._learning and not request.lookalike
         self._awaited = request.data if self._teaches or self.echoes is not False else b""
 
@@ -50,7 +53,7 @@ class EchoFilter:
         held, self.held = self.held, b""
         return held
 
-    def answered_cleanly(self) -> None:
-        """A reply came with no junk that could have been a damaged echo."""
-        if self._teaches:
+    def answered(self, junk: Junk) -> None:
+        """A reply came. That rules an echo out, unless its junk could have been a damaged one."""
+        if self._teaches and not junk.bad_frames and junk.noise_bytes <= len(self._awaited) // 2:
             self.echoes = self._teaches = False

@@ -52,6 +52,8 @@ class Send:
     """Whether a true reply could be taken for the echo of `data`, or for the start of it."""
     fixed_wait: bool = False
     """Whether the protocol dictates this wait, so that `packet_timeout` must not replace it."""
+    bare: bool = False
+    """Whether the exchange skips the echo of `data` by itself: one byte is too little to filter."""
 
 
 @dataclass(slots=True)
@@ -113,6 +115,9 @@ class Exchange(ABC, Generic[T]):
     @abstractmethod
     def stalled(self) -> Step[T]:
         """The byte timeout passed: drop the partial frame. None keeps the current wait going."""
+
+    def sent(self) -> None:  # noqa: B027
+        """The latest `Send` is going out. While it waits for quiet, a newer step replaces it."""
 
     def expired(self) -> Step[T]:
         """The wait ran out. None, the default, means that the reply is lost."""

@@ -86,8 +86,7 @@ class Bus:
                 scheduler.wire.port.set_baudrate(baudrate)
             except BusmgrError as error:
                 raise error.at(self.name) from error.__cause__
-            scheduler.wire.configure(settings)
-        scheduler.settings = settings
+        scheduler.configure(settings)
 
     # The rest is for the package's handles and its manager.
 
@@ -121,6 +120,12 @@ class Bus:
             station.detached = True
             self._stations.remove(station)
             self._scheduler.counters += station.counters
+            self._set_guard_time(station, 0.0)
+
+    def _set_guard_time(self, station: Station, seconds: float) -> None:
+        station.guard_time = seconds
+        longest = max((other.guard_time for other in self._stations), default=0.0)
+        self._scheduler.configure(replace(self._scheduler.settings, guard_time=longest))
 
     def _neighbours(self, station: Station) -> list[Station]:
         return [other for other in self._stations if other is not station]

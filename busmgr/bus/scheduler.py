@@ -74,6 +74,11 @@ class Scheduler:
             for ticket in self.queue.drain():
                 _resolve(ticket, LineDownError(reason))
 
+    def configure(self, settings: LineSettings) -> None:
+        self.settings = settings
+        if self.wire is not None:
+            self.wire.configure(settings)
+
     def submit(self, ticket: Ticket, retry: bool = False) -> None:
         if self.queue.size >= MAX_WAITING:
             crowd = f"{MAX_WAITING} calls are already waiting; make fewer at a time"

@@ -66,6 +66,8 @@ class LineSettings:
     quiet_time: float
     timing: Timing
     trace: bool
+    guard_time: float = 0.0
+    """The longest quiet that any reader on the line needs before a request."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.baudrate, int) or self.baudrate <= 0:
@@ -83,10 +85,9 @@ class LineSettings:
     @property
     def gap(self) -> float:
         """The quiet needed before sending."""
-        if self.turnaround is not None:
-            return self.turnaround
         # The loop's timer counts milliseconds; rounding up would slow a fast line by a third.
-        return math.floor(2 * self.character_time * 1000) / 1000
+        default = math.floor(2 * self.character_time * 1000) / 1000
+        return max(self.guard_time, default if self.turnaround is None else self.turnaround)
 
 
 def _check_seconds(name: str, seconds: float | None) -> None:

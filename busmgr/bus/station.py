@@ -87,6 +87,7 @@ class Station:
         self.counters = self.health.counters
         self.holder: Hold | None = None
         self.detached = False
+        self.guard_time = 0.0
         self.on_health: Callable[[bool], None] | None = None
         self._timing = replace(scheduler.settings.timing, **timing)
 

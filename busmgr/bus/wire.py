@@ -111,9 +111,7 @@ class Wire:
         if step is None:
             return False
         if self.echo.echoes is not False and isinstance(event, bytes):
-            junk = exchange.junk
-            if not (junk.noise_bytes or junk.bad_frames or junk.stray_frames):
-                self.echo.answered_cleanly()
+            self.echo.answered(exchange.junk)
         if not isinstance(step, Send):
             self._end(exchange, step, now)
         elif step.data and now < self.last_heard + self.gap:
@@ -126,6 +124,7 @@ class Wire:
     def _send(self, exchange: Exchange[Any], request: Send, now: float) -> None:
         self._postponed = None
         if request.data:
+            exchange.sent()
             self.port.write(request.data)
             self.echo.expect(request)
             if self._tracing:

@@ -66,6 +66,7 @@ class Reader(ABC):
         self._initialised_for: int | None = None
         self._initialiser: asyncio.Task[Any] | None = None
         self._refresh_at = 0.0
+        self._timeouts_at_refresh = 0
         self._card_found = False
         self._empty_answers = 0
         self._setup()
@@ -173,7 +174,7 @@ class Reader(ABC):
     async def _refresh(self) -> bool:
         """Restore what a quick restart would lose. Returns whether to look for a card again.
 
-        Runs every few seconds while the field is empty.
+        Runs on an empty field: after a card or a lost reply, and otherwise every few seconds.
         """
         return False
 
@@ -214,6 +215,10 @@ class Reader(ABC):
     def _reinitialise(self) -> None:
         """Have `_initialise` run again before the next command."""
         self._station.health.generation += 1
+
+    def _require_gap(self, seconds: float) -> None:
+        """Keep the line quiet for at least this long before each request."""
+        self.bus._set_guard_time(self._station, seconds)
 
     def _check_new_address(self, address: int) -> None:
         """Refuse an address that would clash with a neighbour, before telling the reader."""
@@ -256,7 +261,7 @@ class Reader(ABC):
         retry_on: tuple[type[BusmgrError], ...] = LOST_REPLY,
     ) -> Card | None:
         """Run a sequence that begins with a request, from its start as often as it takes."""
-        failures, asked_twice = 0, False
+        failures, asked_twice, refreshed = 0, False, False
         while True:
             try:
                 if self._card_found:
@@ -273,18 +278,21 @@ class Reader(ABC):
                 continue
             if card is not None:
                 self._card_found = True
+                self._refresh_at = 0.0  # its departure could really be a restart
                 return card
             # A card that is awake ignores one request, so the first "no card" proves nothing.
             if self._empty_answers < 2 and not asked_twice:
                 asked_twice = True
-            elif not (self._refresh_due() and await self._refresh()):
+            elif not refreshed and self._refresh_due() and await self._refresh():
+                refreshed = True
+            else:
                 return None
 
     def _refresh_due(self) -> bool:
-        now = self._station.scheduler.clock()
-        if now < self._refresh_at:
+        now, timeouts = self._station.scheduler.clock(), self._station.counters.timeouts
+        if now < self._refresh_at and timeouts == self._timeouts_at_refresh:
             return False
-        self._refresh_at = now + _REFRESH_EVERY
+        self._refresh_at, self._timeouts_at_refresh = now + _REFRESH_EVERY, timeouts
         return True
 
     async def _ensure_initialised(self) -> None:

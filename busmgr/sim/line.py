@@ -174,10 +174,9 @@ class SimLine:
     def _let_through(self, reader: SimReader, command: str) -> bool:
         return not self._striking(reader, command, lambda fault: fault.swallows_request())
 
-    def _answer(self, reader: SimReader, data: bytes, delay: float) -> None:
+    def _answer(self, reader: SimReader, data: bytes, delay: float, command: str | None) -> float:
         self.replies.append((reader, data))
         bursts = [Burst(delay, data)]
-        command = reader.commands[-1] if reader.commands else None
         for fault in self._striking(reader, command, lambda fault: not fault.swallows_request()):
             bursts = _without_empty(fault.distort(bursts, reader, self._random)) if bursts else []
         cuts, speed = reader.power_cuts, reader.baudrate or self.baudrate
@@ -193,6 +192,7 @@ class SimLine:
         at = max(now, self._busy_until.get(reader, now))
         for pause, part in bursts:
             at = self._busy_until[reader] = self._medium.carry(part, at + pause, speed, arrive)
+        return at if bursts else at + delay
 
     def _striking(
         self, reader: SimReader, command: str | None, applies: Callable[[Fault], bool]

@@ -109,10 +109,20 @@ class SimReader(ABC):
         self.commands.append(command)
         return True
 
-    def _send(self, data: bytes, delay: float | None = None) -> None:
-        """Answer after `delay`, by default the device time, and after any earlier answer."""
-        if self.line is not None:
-            self.line._answer(self, data, self.device_time if delay is None else delay)
+    def _send(self, data: bytes, delay: float | None = None, *, of_command: bool = True) -> float:
+        """Answer after `delay`, by default the device time, and after any earlier answer.
+
+        Returns when the last byte will have left. Faults that are narrowed to a command strike
+        only what is sent `of_command`.
+        """
+        if self.line is None:
+            return self._now()
+        command = self.commands[-1] if of_command and self.commands else None
+        return self.line._answer(self, data, self.device_time if delay is None else delay, command)
+
+    def _now(self) -> float:
+        """When the bytes being heard came off the wire, however late the loop's timer is."""
+        return (self.line and self.line._heard_at) or asyncio.get_running_loop().time()
 
     def _later(self, delay: float, action: Callable[[], None]) -> asyncio.TimerHandle:
         """Do something after a while, unless the power is cut first."""

@@ -6,7 +6,7 @@ import pytest
 
 import busmgr
 from busmgr import RfidM1
-from busmgr.bus import Send
+from busmgr.bus import Junk, Send
 from busmgr.bus.echo import EchoFilter
 from busmgr.sim import SimRfidM1, faults
 from tests.support import hexes, now, rig, scripted
@@ -120,6 +120,19 @@ async def test_echo_is_learnt(line_echo):
         assert (r.bus.echoes, r.bus.counters.noise_bytes) == (line_echo is not None, 0)
 
 
+async def test_steady_noise_does_not_keep_the_line_in_doubt():
+    async with rig(SimRfidM1()) as r:
+        r.line.inject(faults.Noise(b"\x00", b"\xff"))
+        await r.door.version()
+        assert r.bus.echoes is False
+
+
+async def test_a_damaged_echo_does_not_pass_for_none():
+    async with scripted((HALT, "02 80 01 33 01 00 B2 03" + DONE)) as bus:
+        await RfidM1(bus, 1).halt()
+        assert bus.echoes is None
+
+
 async def test_an_echo_is_no_sign_of_life():
     async with rig(line_echo="whole") as r:
         door = RfidM1(r.bus, 1)
@@ -143,13 +156,13 @@ class TestEchoFilter:
     async def test_a_twin_is_a_reply_once_the_line_has_shown_no_echo(self):
         echo = EchoFilter("auto")
         assert self.heard(echo, self.plain, "AA BB", "03") == "aa bb 03"
-        echo.answered_cleanly()
+        echo.answered(Junk())
         assert self.heard(echo, self.twin, "AA BB 01") == "aa bb 01"
 
     async def test_an_echo_that_appears_later_is_noticed(self):
         echo = EchoFilter("auto")
         self.heard(echo, self.plain, "AA BB 03")
-        echo.answered_cleanly()
+        echo.answered(Junk())
         self.heard(echo, self.plain, "AA", "BB", "02")
         assert self.heard(echo, self.twin, "00 AA", "BB 01 AA BB 01") == "00 aa bb 01"
 
@@ -157,5 +170,5 @@ class TestEchoFilter:
     async def test_a_configured_mode_is_kept(self, mode, left):
         echo = EchoFilter(mode)
         assert self.heard(echo, self.plain, "AA BB 02") == left
-        echo.answered_cleanly()
+        echo.answered(Junk())
         assert echo.echoes is (mode == "on")
