@@ -116,7 +116,7 @@ class Exchange(ABC, Generic[T]):
     def stalled(self) -> Step[T]:
         """The byte timeout passed: drop the partial frame. None keeps the current wait going."""
 
-    def sent(self) -> None:  # noqa: B027
+    def sent(self) -> None:
         """The latest `Send` is going out. While it waits for quiet, a newer step replaces it."""
 
     def expired(self) -> Step[T]:

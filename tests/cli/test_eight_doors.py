@@ -40,6 +40,7 @@ class Responder:
             self.replies += 1
             if self.replies % 20:
                 os.write(self.ours, b"\x02" + body + bytes([reduce(xor, body), 0x03]))
+                self.sightings[address] += (command, status) == (HL_REQUEST, OK)
 
     def obey(self, address, command):
         if command not in (HL_REQUEST, HALT):
@@ -52,7 +53,6 @@ class Responder:
         if was_awake or address not in self.cards:  # a selected card ignores one request
             return NOTAG_ERR, b""
         self.awake.add(address)
-        self.sightings[address] += 1
         return OK, self.cards[address]
 
     async def tap(self, address, uid):
