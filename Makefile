@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test soak bench plot
 
 demo: .venv/.runtime
 	$(BIN)/busmgr demo
@@ -11,6 +11,15 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest
+
+soak: .venv/.dev
+	$(BIN)/python -m tests.campaign
+
+bench: .venv/.bench
+	$(BIN)/python -m tests.benchmarks
+
+plot: .venv/.bench
+	$(BIN)/python -m tests.benchmarks.sizing
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
