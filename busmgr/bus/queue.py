@@ -94,6 +94,13 @@ class TurnQueue:
             self._class_of(ticket).appendleft(ticket)
         return bool(parked)
 
+    def reserve_for_poll(self, station: "Station") -> None:
+        """Give a station to the poll that has waited for it, or sessions could keep it for good."""
+        for ticket in self._parked.get(station, ()):
+            if self._class_of(ticket) is self._polls and not ticket.outcome.done():
+                station.holder = ticket.hold
+                return
+
     def drain(self) -> list[Ticket]:
         queues = self._commands, self._follow_ups, self._polls, self._probes
         tickets = [ticket for queue in (*queues, *self._parked.values()) for ticket in queue]

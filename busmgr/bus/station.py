@@ -61,6 +61,8 @@ class Hold:
         station = self.station
         if station.holder is self:
             station.holder = None
+            if not self.background:
+                station.scheduler.queue.reserve_for_poll(station)
             if station.scheduler.queue.unpark(station):
                 station.scheduler.pump()
 

@@ -83,6 +83,18 @@ async def test_a_session_holds_its_reader_and_not_the_line():
         assert r.sim.led == "red"
 
 
+async def test_sessions_back_to_back_leave_room_for_their_readers_polls():
+    async def keep_opening_sessions():
+        for _ in range(20):
+            async with r.door.mifare(KEY) as session:
+                await session.read(4)
+
+    async with rig(*readers(3)) as r, polling(r.doors) as polls:
+        r.sim.present(MifareClassic("1EA68671"))
+        await asyncio.gather(keep_opening_sessions(), keep_opening_sessions())
+    assert polls[r.door] >= 39
+
+
 @pytest.mark.parametrize("delay", [n * 0.0009 for n in range(14)])
 async def test_cancelling_at_any_moment_leaves_the_line_sound(delay):
     async with rig(SimRfidM1(1, echoes_sequence=False), SimRfidM1(2)) as r:
