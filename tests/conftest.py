@@ -8,6 +8,13 @@ settings.load_profile("quick")
 pytest.register_assert_rewrite("tests.support")
 
 
+def pytest_collection_modifyitems(items):
+    # By default looptime idles for 42 turns of the loop before each jump of the clock.
+    for item in items:
+        if item.get_closest_marker("looptime"):
+            item.add_marker(pytest.mark.looptime(noop_cycles=0))
+
+
 @pytest.fixture(autouse=True)
 def unconfigured_logging():
     yield
