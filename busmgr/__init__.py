@@ -19,7 +19,9 @@ if TYPE_CHECKING:
         UnsupportedError,
     )
     from busmgr.readers import MifareSession, Reader
+    from busmgr.readers.aabb import Cr500, Sl500
     from busmgr.readers.rfid_m1 import RfidM1
+    from busmgr.readers.rhmmf1rw import Rhmmf1rw
     from busmgr.service import (
         CardArrived,
         CardLeft,
@@ -33,7 +35,8 @@ if TYPE_CHECKING:
     )
 else:
     # Names load on first use, so that the command line can take charge of signals at once.
-    _HOMES = ("errors", "cards", "bus", "readers", "service", "readers.rfid_m1")
+    _VENDORS = ("readers.rfid_m1", "readers.aabb", "readers.rhmmf1rw")
+    _HOMES = ("errors", "cards", "bus", "readers", "service", *_VENDORS)
 
     def __getattr__(name: str) -> object:
         for home in _HOMES if name in __all__ else ():
@@ -54,6 +57,7 @@ __all__ = [
     "CardLeft",
     "ConfigError",
     "CorruptReplyError",
+    "Cr500",
     "Event",
     "EventsLost",
     "Key",
@@ -70,6 +74,8 @@ __all__ = [
     "ReaderOnline",
     "ReplyTimeoutError",
     "RfidM1",
+    "Rhmmf1rw",
+    "Sl500",
     "Uid",
     "UnsupportedError",
     "open_bus",

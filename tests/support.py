@@ -5,6 +5,8 @@ from collections import Counter, deque
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
+import looptime
+
 import busmgr
 from busmgr.sim import SimLine, SimReader
 
@@ -13,6 +15,12 @@ KEY = busmgr.Key("FFFFFFFFFFFF")
 
 def now():
     return asyncio.get_running_loop().time()
+
+
+def in_virtual_time(main):
+    """Like `asyncio.run`, for code that runs outside pytest."""
+    with asyncio.Runner(loop_factory=lambda: looptime.new_event_loop(noop_cycles=0)) as runner:
+        return runner.run(main)
 
 
 def hexes(text):

@@ -17,16 +17,16 @@ from tests.benchmarks.responder import EMPTY_POLL, responder
 from tests.support import until
 
 
-def manager_for(ports, readers, *, model="rfid-m1", stand_ins=None, reader_keys=""):
+def manager_for(ports, readers, reader_keys=""):
     """Readers are named "line.address"."""
     text = "".join(f'[lines.{line}]\nport = "{port}"\n' for line, port in enumerate(ports))
     for line in range(len(ports)):
         for address in readers:
-            text += f'[readers."{line}.{address}"]\nline = "{line}"\nmodel = "{model}"\n'
-            text += reader_keys + (f"address = {address}\n" if address else "")
+            text += f'[readers."{line}.{address}"]\nline = "{line}"\nmodel = "rfid-m1"\n'
+            text += reader_keys + f"address = {address}\n"
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "site.toml")).write_text(text)
-        return busmgr.Manager.from_file(path, ports=stand_ins)
+        return busmgr.Manager.from_file(path)
 
 
 @asynccontextmanager

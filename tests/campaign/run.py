@@ -7,7 +7,6 @@ from collections import Counter
 from dataclasses import dataclass
 from random import Random
 
-import looptime
 import structlog
 
 from busmgr import CardArrived
@@ -16,7 +15,7 @@ from tests.campaign.record import Findings
 from tests.campaign.weather import Weather
 from tests.models import VARIANTS
 from tests.sites import manager_for
-from tests.support import now
+from tests.support import in_virtual_time, now
 
 STALEST_ARRIVAL = 5.0
 
@@ -37,11 +36,7 @@ def run(seed, seconds=120, variants=VARIANTS):
     findings = Findings()
     structlog.configure(processors=[lambda _, __, record: _inspect(record, findings)])
     before = _footprint()
-    with asyncio.Runner(loop_factory=lambda: looptime.new_event_loop(noop_cycles=0)) as runner:
-        runner.get_loop().set_exception_handler(
-            lambda _, context: findings.append(("no crash", repr(context)))
-        )
-        verdict = runner.run(_play(seed, seconds, variants, findings))
+    verdict = in_virtual_time(_play(seed, seconds, variants, findings))
     structlog.reset_defaults()
     if leaked := _footprint() - before:
         findings.append(("nothing left behind", f"{dict(leaked)} outlived the site"))
@@ -67,6 +62,9 @@ def _lives_with_a_site(kind):
 
 
 async def _play(seed, seconds, variants, findings):
+    asyncio.get_running_loop().set_exception_handler(
+        lambda _, context: findings.append(("no crash", repr(context)))
+    )
     choose = Random(seed)
     lines = [Weather(f"line{n}", choose, findings, variants) for n in range(choose.randint(1, 2))]
     crowd = Crowd(choose, findings)
