@@ -123,15 +123,18 @@ class Rhmmf1rw(Reader):
 
     # MIFARE Classic, with none of a session's safeguards
 
-    async def authenticate(self, sector: int, kind: KeyKind = "A") -> None:
-        """Open one of sectors 0 to 15 with the key stored in the slot of the same number."""
-        await self._call(c.AUTHENTICATE, kind, sector)
-
-    async def authenticate_with_slot(self, sector: int, slot: int, kind: KeyKind = "A") -> None:
-        await self._call(c.AUTHENTICATE_SLOT, kind, sector, slot)
-
-    async def authenticate_with_key(self, sector: int, key: Key) -> None:
+    async def authenticate(self, sector: int, key: Key) -> None:
+        """This reader is given the sector, where others are given a block."""
         await self._call(c.AUTHENTICATE_KEY, fields.require_key(key).kind, sector, key)
+
+    async def authenticate_stored(
+        self, sector: int, slot: int | None = None, kind: KeyKind = "A"
+    ) -> None:
+        """Use a stored key: by default, the one in the slot that has the sector's number."""
+        if slot is None:
+            await self._call(c.AUTHENTICATE, kind, sector)
+        else:
+            await self._call(c.AUTHENTICATE_SLOT, kind, sector, slot)
 
     async def read_block(self, block: int) -> bytes:
         return await self._call(c.READ, block)
@@ -194,9 +197,8 @@ class Rhmmf1rw(Reader):
     # Keeping it configured. One that has restarted may answer with silence, an error or "no card".
 
     async def _probe(self) -> None:
-        await (
-            self._ensure_initialised()
-        )  # going offline has made Config due, and nothing is cheaper
+        # Going offline has made Config due, and nothing is cheaper.
+        await self._ensure_initialised()
 
     async def _initialise(self) -> None:
         if not self._dormant:

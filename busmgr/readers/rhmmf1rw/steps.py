@@ -42,7 +42,7 @@ class RhSteps(CardSteps):
         """Firmware may number a 4K card's big sectors as the card does, or in fours of blocks."""
         sector = sector_of(block)
         if sector <= 32:  # up to here, the two agree
-            await self._reader.authenticate_with_key(sector, key)
+            await self._reader.authenticate(sector, key)
             return
         try:
             await self._open_big_sector(sector, key, self._counts_in_fours)
@@ -69,7 +69,7 @@ class RhSteps(CardSteps):
 
     async def _open_big_sector(self, sector: int, key: Key, in_fours: bool) -> None:
         trailer = trailer_of(sector)
-        await self._reader.authenticate_with_key(trailer // 4 if in_fours else sector, key)
+        await self._reader.authenticate(trailer // 4 if in_fours else sector, key)
         # The wrong numbering can open another sector that has the same key.
         await self._reader.read_block(trailer)
 

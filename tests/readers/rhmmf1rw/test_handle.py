@@ -165,9 +165,9 @@ async def test_stored_keys_work_at_once_and_stay_out_of_traces(card):
             r.sim.present(card)
             await r.door.store_key(2, SECRET)
             await select(r.door)
-            await r.door.authenticate(2)
-            await r.door.authenticate_with_key(2, SECRET)
-            await r.door.authenticate_with_slot(2, 2)
+            await r.door.authenticate_stored(2)
+            await r.door.authenticate(2, SECRET)
+            await r.door.authenticate_stored(2, 2)
             await r.door.write_block(8, DATA)
             assert await r.door.check_write(card.uid, 8, DATA) is True
             assert await r.door.check_write(card.uid, 9, DATA) is False
@@ -180,7 +180,7 @@ async def test_value_commands(card):
     async with rig(SimRhmmf1rw()) as r:
         r.sim.present(card)
         await select(r.door)
-        await r.door.authenticate(1)
+        await r.door.authenticate_stored(1)
         await r.door.increment(4, 5)
         await r.door.transfer(5)
         await r.door.decrement(5, 1)
@@ -197,7 +197,7 @@ async def test_a_trailer_is_written_once(card):
     async with rig(SimRhmmf1rw()) as r:
         r.sim.present(card)
         await select(r.door)
-        await r.door.authenticate(1)
+        await r.door.authenticate_stored(1)
         r.line.inject(faults.DropReply(), command="Write")
         with pytest.raises(busmgr.OutcomeUnknownError):
             await r.door.write_block(7, card.blocks[7])
