@@ -35,8 +35,8 @@ _SAFE, _FROM_START, _NEVER = Repeat.SAFE, Repeat.FROM_START, Repeat.NEVER
 class AabbCommand(Command[T]):
     variants: str = "LADF"
     """The SL500 variants that have it."""
-    card_types: tuple[CardType, ...] = ()
-    """The SL500 modes that it can start in. Empty if it goes on with a selected card."""
+    card_type: CardType | None = None
+    """The SL500 mode that it needs. None if it goes on with a selected card, or needs no card."""
     failure: type[ReaderError] = ReaderError
     """What a failure of this step means, when its status does not say."""
     deafens: bool = False
@@ -111,7 +111,7 @@ def _reset(code: str, name: str, uid_size: int) -> AabbCommand[r.Activation]:
 
 def _vicinity(command: AabbCommand[T]) -> AabbCommand[T]:
     """These need no selected card, so any of them can be the first."""
-    command = SL500[command.code] = replace(command, card_types=("iso15693",))
+    command = SL500[command.code] = replace(command, card_type="iso15693")
     return command
 
 
@@ -136,7 +136,7 @@ _message = f.octets("data", range(1, MAX_DATA + 1))
 _tag_uid = f.hex_octets("uid", 8)
 _small_block = f.byte("block", 0, 15)
 _at88_page = f.byte("page", 0, 31)
-_finds_a: dict[str, Any] = {"card_types": ("iso14443a",), "failure": NoCardError}
+_finds_a: dict[str, Any] = {"card_type": "iso14443a", "failure": NoCardError}
 triple_des_key = f.hex_octets("key", 16)
 
 # fmt: off
@@ -195,7 +195,7 @@ SHC1102_WRITE = _change(_af, "22 02", "rf_Shc1102_Write", _SAFE, _small_block, _
 
 REQUEST_B = _f(
     "01 03", "rf_atqb", _FROM_START, (f.flag,), r.atqb, 16, _EEPROM,
-    card_types=("iso14443b", "at88rf020"), failure=NoCardError, deafens=True)
+    card_type="iso14443b", failure=NoCardError, deafens=True)
 AT88_AUTHENTICATE = _login(_f, "01 04", "rf_at020_check", f.hex_octets("password", 8))
 AT88_READ = _read(_f, "02 04", "rf_at020_read", 8, _at88_page)
 AT88_WRITE = _change(_f, "03 04", "rf_at020_write", _SAFE, _at88_page, f.octets("data", 8))
@@ -205,7 +205,7 @@ AT88_DESELECT = _f("06 04", "rf_at020_deselect", _FROM_START, (), f.nothing)
 
 ST_SELECT = _f(
     "01 05", "rf_st_select", _FROM_START, (), f.integer(1), 1,
-    card_types=("iso14443b",), failure=NoCardError, deafens=True)
+    card_type="iso14443b", failure=NoCardError, deafens=True)
 ST_COMPLETE = _f("02 05", "rf_st_completion", _FROM_START, (), f.nothing)
 SR176_READ = _read(_f, "03 05", "rf_sr176_readblock", 2, _small_block)
 SR176_WRITE = _change(_f, "04 05", "rf_sr176_writeblock", _SAFE, _small_block, f.octets("data", 2))
@@ -246,7 +246,7 @@ TRANSCEIVE = _df(
     "01 06", "rf_transceive", _NEVER, (_message,), bytes, MAX_DATA, _OPEN_ENDED, secret=True)
 # fmt: on
 
-POLL_B = replace(REQUEST_B, card_types=("iso14443b",))
+REQUEST_AT88 = replace(REQUEST_B, card_type="at88rf020")
 BY_CODE = CR500 | SL500
 
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from busmgr.cards import Key, KeyKind
-from busmgr.errors import ReaderError
+from busmgr.errors import LOST_REPLY, ReaderError, UnsupportedError
 from busmgr.readers import fields
 from busmgr.readers.aabb import commands as c
 from busmgr.readers.aabb.exchange import Greeting
@@ -32,6 +32,25 @@ class Cr500(AabbReader):
 
     def _accepts_any_sender(self) -> bool:
         return super()._accepts_any_sender() or (self._ignores_address and self._alone)
+
+    async def _confirm_address(self, address: int) -> None:
+        if not await self._has_taken(address):
+            problem = UnsupportedError(
+                f"the reader acknowledged address {address} and did not take it: this firmware "
+                "cannot be renumbered, so give it a line of its own"
+            )
+            raise self._here(problem, c.SET_ADDRESS.name)
+
+    async def _has_taken(self, address: int) -> bool:
+        greeting = Greeting(address)
+        with suppress(*LOST_REPLY):
+            with suppress(ReaderError):
+                await self._station.run(greeting)
+            return not greeting.answered_by_stranger
+        with suppress(*LOST_REPLY):
+            await super()._greet()
+            return False
+        return True  # silent at both addresses, so the acknowledgement is all there is to go on
 
     async def _greet(self) -> str:
         """Also learn whether this firmware answers any address, under an ID of its own."""

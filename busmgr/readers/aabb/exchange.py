@@ -7,13 +7,12 @@ from busmgr.errors import ReaderError
 from busmgr.readers.aabb import commands, frames
 from busmgr.readers.aabb.commands import AabbCommand
 from busmgr.readers.aabb.frames import Reply
-from busmgr.readers.aabb.status import Status
+from busmgr.readers.aabb.status import ABOUT_THE_REQUEST, Status
 from busmgr.readers.framing import FramedExchange
 
 T = TypeVar("T")
 
 _STATUSES = range(0x20)
-_ABOUT_THE_REQUEST = (Status.UNKNOWN_COMMAND, Status.BAD_PARAMETER)
 
 
 class AabbExchange(FramedExchange[Reply, T]):
@@ -75,7 +74,7 @@ class AabbExchange(FramedExchange[Reply, T]):
 
     def _refused(self, status: int) -> Step[T]:
         error = Status.error_for(status)
-        if type(error) is ReaderError and status not in _ABOUT_THE_REQUEST:
+        if type(error) is ReaderError and status not in ABOUT_THE_REQUEST:
             error = self.operation.failure(error.args[0], error.status)
         raise error
 

@@ -16,8 +16,12 @@ MAX_DATA = 249
 """What a reply can hold, given that only the length's low byte is used."""
 REPLY_OVERHEAD = 10
 
-Checksum = Literal["full", "without-code", "without-status"]
-"""What a checksum covers. Some firmware leaves a part out of a failure's."""
+Checksum = Literal["full", "without-status", "without-code"]
+"""What a checksum covers. Some firmware leaves a part out of a failure's.
+
+A sum that fits several is given the first. "without-status" must win over "without-code", since
+it is the mark of a success whose status was damaged.
+"""
 
 _STUFFED = b"\xaa\x00"
 _SHORTEST_REQUEST, _SHORTEST_REPLY = 5, 6

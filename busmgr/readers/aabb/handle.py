@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from busmgr.bus import Exchange
-from busmgr.cards import Key, Uid, is_trailer
+from busmgr.cards import Card, Key, Uid, is_trailer
 from busmgr.errors import NoCardError, OutcomeUnknownError, ReaderError
 from busmgr.readers import fields
 from busmgr.readers.aabb import commands as c
@@ -51,8 +51,8 @@ class AabbReader(Reader):
                 cure = f"if the reader has fallen silent, use a handle with address={address}"
                 error.args = (f"{error.args[0]}; {cure}",)
                 raise
+            await self._confirm_address(address)
             self._moved_to(address)
-            self._reinitialise()  # a CR500 may acknowledge, and keep its address
 
     async def set_baudrate(self, baudrate: int, *, force: bool = False) -> None:
         """Change the reader's speed and the port's, and keep them together from then on.
@@ -82,7 +82,7 @@ class AabbReader(Reader):
 
     async def request(self, wake_all: bool = True) -> int:
         """Wake idle cards, and halted ones too with `wake_all`. Returns the ATQA."""
-        return await self._search(c.REQUEST, wake_all)
+        return await self._search(c.REQUEST, wake_all, afresh=wake_all)
 
     async def anticollision(self) -> bytes:
         """One card's UID, or 0x88 and the first three bytes of a longer one."""
@@ -198,14 +198,31 @@ class AabbReader(Reader):
         with suppress(ReaderError):
             await self._run(c.SET_ANTENNA, self._antenna_wanted)
 
+    async def _confirm_address(self, address: int) -> None:
+        """Raise if the reader has acknowledged this address without taking it."""
+
+    async def _select(self, uid: Uid | None) -> Card:
+        self._refresh_at = 0.0  # the caller expects a card, so rule out a restart before denying it
+        return await super()._select(uid)
+
+    async def _free_cards(self) -> None:
+        """Let a card that was found earlier answer the next request."""
+        if self._card_found:
+            await self._rest_card()
+
     async def _ready(self) -> None:
         if self._initialised_for != self._station.health.generation:
             await self._ensure_initialised()
 
-    async def _search(self, command: Command[T], *values: Any) -> T:
-        """Look for a card. Like a poll, suspect an unnoticed restart when there is none."""
+    async def _search(self, command: Command[T], *values: Any, afresh: bool = False) -> T:
+        """Look for a card, with `afresh` even one that a poll has left awake.
+
+        Like a poll, suspect an unnoticed restart when there is none.
+        """
         command.encode(values)
         async with self._station.hold(join=self._station.current_hold()):
+            if afresh:
+                await self._free_cards()
             try:
                 return await self._call(command, *values)
             except NoCardError:

@@ -7,7 +7,9 @@ from cryptography.hazmat.primitives.ciphers import Cipher, modes
 
 from busmgr.cards import Uid
 from busmgr.errors import NoCardError
+from busmgr.readers import fields
 from busmgr.readers.aabb import commands as c
+from busmgr.readers.aabb.frames import MAX_DATA
 from busmgr.readers.aabb.results import Activation, Atqb, SystemInformation, VicinityTag
 from busmgr.readers.aabb.sl500_base import Sl500Base
 from busmgr.readers.aabb.steps import Sl500Steps
@@ -18,6 +20,8 @@ _SHC1102_PASSWORD_BLOCK = 8
 _AT88_PASSWORD_PAGE = 3
 _SR176_DATA_BLOCKS = range(4, 15)
 _SRIX4K_DATA_BLOCKS = range(7, 128)
+
+_count_with_locks = fields.byte("with option, count", 1, MAX_DATA // 5)
 
 
 class Sl500(Sl500Base):
@@ -42,11 +46,11 @@ class Sl500(Sl500Base):
 
     async def prox_reset(self, wake_all: bool = True) -> Activation:
         """Find a card with a 4-byte UID, such as a MIFARE ProX, and make it ready for APDUs."""
-        return await self._search(c.PROX_RESET, wake_all)
+        return await self._search(c.PROX_RESET, wake_all, afresh=wake_all)
 
     async def desfire_reset(self, wake_all: bool = True) -> Activation:
         """Find a card with a 7-byte UID, such as a DESFire, and make it ready for APDUs."""
-        return await self._search(c.DESFIRE_RESET, wake_all)
+        return await self._search(c.DESFIRE_RESET, wake_all, afresh=wake_all)
 
     async def exchange_apdu(self, apdu: bytes) -> bytes:
         """After a reset or `request_b`. The answer includes the card's status bytes."""
@@ -67,7 +71,8 @@ class Sl500(Sl500Base):
 
     async def request_b(self, wake_all: bool = True) -> Atqb:
         """Wake a type B card, a halted one too with `wake_all`, and select it."""
-        return await self._search(c.REQUEST_B, wake_all)
+        command = c.REQUEST_AT88 if self._wants_at88rf020 else c.REQUEST_B
+        return await self._search(command, wake_all, afresh=wake_all)
 
     async def at88rf020_authenticate(self, password: bytes | str) -> None:
         await self._call(c.AT88_AUTHENTICATE, password)
@@ -93,11 +98,12 @@ class Sl500(Sl500Base):
 
     async def st_select(self) -> int:
         """Find and select a card. Returns its chip ID."""
-        return await self._search(c.ST_SELECT)
+        return await self._search(c.ST_SELECT, afresh=True)
 
     async def st_complete(self) -> None:
-        """Silence the selected card until it leaves the field."""
+        """Hide the selected card from `st_select` and polls, until it loses the field."""
         await self._call(c.ST_COMPLETE)
+        self._cards_deaf = False
 
     async def sr176_read(self, block: int) -> bytes:
         return await self._call(c.SR176_READ, block)
@@ -143,6 +149,8 @@ class Sl500(Sl500Base):
         self, tag: bytes | str, block: int, count: int = 1, *, option: bool = False
     ) -> bytes:
         """With `option`, a byte that says whether it is locked comes before each block."""
+        if option:
+            _count_with_locks(count)
         return await self._call(c.READ_TAG, (tag, option), block, count)
 
     async def iso15693_write(

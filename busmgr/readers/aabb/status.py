@@ -17,3 +17,7 @@ class Status(VendorStatus):
     AUTHENTICATION_FAILED = 0x16, "the card rejected the key, or has gone", AuthenticationError
     READ_FAILED = 0x17, "the read failed; check that the card is selected, and allows it"
     WRITE_FAILED = 0x18, "the write failed; check that the card is selected, and allows it"
+
+
+ABOUT_THE_REQUEST = (Status.UNKNOWN_COMMAND, Status.BAD_PARAMETER)
+"""The statuses that say nothing about a card."""

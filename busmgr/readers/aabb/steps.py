@@ -108,7 +108,7 @@ class Sl500Steps(TypeASteps):
         if family == "iso14443a":
             return await super().scan()
         if family == "iso14443b":
-            return Card((await reader._call(c.POLL_B, True)).pupi, family)
+            return Card((await reader._call(c.REQUEST_B, True)).pupi, family)
         if family == "st":
             return Card(await self._st_uid(), family)
         if tags := await reader._call(c.INVENTORY):

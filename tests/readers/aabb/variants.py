@@ -7,6 +7,7 @@ def variants(variant):
     odd_cr500 = partial(
         SimCr500,
         failure_checksum="without-code",
+        no_card_status=0x0D,
         antenna_starts_off=True,
         commits_at_once=True,
         model_ends_in_nul=True,

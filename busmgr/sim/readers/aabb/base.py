@@ -32,6 +32,7 @@ class SimAabbReader(SimReader):
     Args:
         failure_checksum: What the checksum of a failure covers: "full", "without-code" or
             "without-status".
+        no_card_status: The status for an empty field: 0x14 or 0x0D.
         broadcast_address: The address that every reader obeys; Ehuoyan modules want 0xFFFF.
         anonymous_broadcasts: Whether the reply to a broadcast carries 00 00, not the reader's ID.
         ignores_address: Whether it obeys every address, and keeps its ID when given another.
@@ -54,6 +55,7 @@ class SimAabbReader(SimReader):
         baudrate: int | None = None,
         device_time: float = 0.002,
         failure_checksum: frames.Checksum = "full",
+        no_card_status: int = Status.REQUEST_FAILED,
         broadcast_address: int = 0x0000,
         anonymous_broadcasts: bool = False,
         ignores_address: bool = False,
@@ -70,6 +72,7 @@ class SimAabbReader(SimReader):
             raise ValueError(f"failure_checksum must be one of {choices}, not {failure_checksum!r}")
         super().__init__(address, baudrate=baudrate, device_time=device_time)
         self.failure_checksum = failure_checksum
+        self.no_card_status = no_card_status
         self.broadcast_address = broadcast_address
         self.anonymous_broadcasts = anonymous_broadcasts
         self.ignores_address = ignores_address
@@ -114,7 +117,7 @@ class SimAabbReader(SimReader):
             values = (arguments,) if layout is None else struct.unpack(f"<{layout}", arguments)
             return Status.OK, action(*values) or b""
         except CardError:
-            return failure, b""
+            return self.no_card_status if failure is Status.REQUEST_FAILED else failure, b""
         except (struct.error, LookupError):
             return Status.BAD_PARAMETER, b""
 

@@ -63,7 +63,7 @@ class SimSl500(SimAabbReader):
             return Status.UNKNOWN_COMMAND, b""
         modes = "AB" if code == _APDU else _MODES_OF_GROUP.get(code[1])
         if modes is not None and self.card_type not in modes:
-            return Status.REQUEST_FAILED, b""
+            return self.no_card_status, b""
         return super()._obey(code, arguments)
 
     def _command_table(self) -> dict[str, Handler]:
