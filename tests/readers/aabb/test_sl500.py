@@ -1,7 +1,7 @@
 """The SL500's variants, and the card families that only it reads."""
 
 import asyncio
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import pytest
 from structlog.testing import capture_logs
@@ -318,3 +318,29 @@ async def test_infineon_tags(sim):
         assert await door.srf55v_inventory(0x30) == [VicinityTag(tag.uid, 0)]
         assert await door.srf55v_inventory(0x40) == []
         assert await door.srf55v_read(TAG, 1) == b"one.two."
+
+
+@pytest.mark.parametrize(
+    "fault", [faults.DropReply(), faults.DropRequest(), faults.Late(0.15), faults.Truncate(7)]
+)
+@pytest.mark.parametrize(
+    ("kind", "uid"),
+    [(MifareClassic, LONG_UID), (TypeBCard, UID), (Iso15693Tag, TAG), (Sr176, ST_UID)],
+)
+async def test_no_single_loss_hides_a_resting_card(kind, uid, fault):
+    for step in range(1, 50):
+        sim, card = SimSl500(), kind(uid)
+        async with door_at(sim, card, families=ALL) as door:
+            loss = sim.line.inject(fault, every=step, times=1)
+            assert [await door.poll() for _ in range(2)] == [Card(card.uid, card.family)] * 2, step
+        if not loss.hits:
+            return
+    pytest.fail("two polls take more steps than were tried")
+
+
+async def test_a_poll_cancelled_at_any_moment_leaves_the_field_on(sim):
+    async with door_at(sim, TypeBCard(UID), families=["iso14443b"]) as door:
+        for milliseconds in range(1, 60, 3):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(door.poll(), milliseconds / 1000)
+            assert await door.poll() == Card(Uid(UID), "iso14443b"), milliseconds
