@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from busmgr.cli import _signals, demo, run, sim
+from busmgr.cli import _signals, demo, events, run, sim
 from busmgr.cli._errors import reporting_errors
 
 # These run until they are stopped, so for them a signal is success.
@@ -19,7 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for command in demo.demo, run.run, sim.sim:
+for command in demo.demo, events.events, run.run, sim.sim:
     app.command()(reporting_errors(command))
 
 

@@ -1,15 +1,16 @@
-"""SIGINT and SIGTERM, from the program's first moment to its last."""
+"""SIGINT, SIGTERM and SIGHUP, from the program's first moment to its last."""
 
 import os
 import signal
 from collections.abc import Awaitable, Callable
 
 _STOP = (signal.SIGINT, signal.SIGTERM)
+_ALL = (*_STOP, signal.SIGHUP)
 
 
 def hold() -> None:
     """Keep them pending until `release`."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, _STOP)
+    signal.pthread_sigmask(signal.SIG_BLOCK, _ALL)
 
 
 def release(*, as_success: bool) -> None:
@@ -17,23 +18,30 @@ def release(*, as_success: bool) -> None:
         for number in _STOP:
             # Nothing is open yet, and an exception could be swallowed by an import in progress.
             signal.signal(number, lambda *_: os._exit(0))
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP)
+    # To a service SIGHUP may mean "reload", so it stays pending until `run_until_stopped`.
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP if as_success else _ALL)
 
 
-def run_until_stopped(*jobs: Callable[[], Awaitable[object]]) -> None:
+def run_until_stopped(
+    *jobs: Callable[[], Awaitable[object]], on_hangup: Callable[[], None] | None = None
+) -> None:
     """Run the jobs side by side until a signal comes or one of them ends, then cancel the rest."""
     import asyncio
 
     async def supervise() -> None:
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
-        for number in _STOP:
-            loop.add_signal_handler(number, stop.set)
+        handlers: dict[int, Callable[[], None]] = dict.fromkeys(_STOP, stop.set)
+        if on_hangup is not None:
+            handlers[signal.SIGHUP] = on_hangup
+        for number, handler in handlers.items():
+            loop.add_signal_handler(number, handler)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         tasks = [asyncio.ensure_future(job()) for job in (stop.wait, *jobs)]
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
-        for number in _STOP:  # what remains is brief, and a second signal must not spoil it
+        for number in handlers:  # what remains is brief, and a second signal must not spoil it
             loop.remove_signal_handler(number)
             signal.signal(number, signal.SIG_IGN)
         for task in tasks:

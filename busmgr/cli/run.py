@@ -6,7 +6,7 @@ from busmgr.cli._options import ConfigFile, Trace
 def run(config: ConfigFile, trace: Trace = False) -> None:
     """Poll a site, and print its events as JSON, one a line.
 
-    Logs go to standard error. SIGINT or SIGTERM ends it with status 0.
+    Logs go to standard error. SIGHUP reloads the config. SIGINT or SIGTERM ends it with status 0.
     """
     from busmgr.cli._daemon import run_daemon
 

@@ -15,6 +15,11 @@ def _now() -> datetime:
     return now.replace(microsecond=now.microsecond // 1000 * 1000)
 
 
+def format_time(time: datetime) -> str:
+    """Always the same width, so that text order is time order."""
+    return time.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Event:
     """Base class. `id` is unique across restarts and machines, and `time` is in UTC."""
@@ -27,7 +32,7 @@ class Event:
 
     def to_json(self) -> str:
         """One line of ASCII, as `busmgr run` prints it."""
-        time = self.time.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        time = format_time(self.time)
         record: dict[str, Any] = {"id": self.id, "time": time, "event": self.kind}
         for item in fields(self):
             if (value := getattr(self, item.name)) != item.default:

@@ -15,6 +15,7 @@ from busmgr.readers import Reader
 from busmgr.service.events import Event
 from busmgr.service.feed import Feed
 from busmgr.service.polling import PolledLine
+from busmgr.service.reload import hand_over
 
 if TYPE_CHECKING:
     from busmgr.service.config import LinePlan, SiteConfig
@@ -105,6 +106,24 @@ class Manager:
         behind loses the oldest, and finds an `EventsLost` in their place.
         """
         return self._feed.subscribe()
+
+    async def _reload(self, config: "SiteConfig") -> None:
+        """Move to a checked config. A line whose plan is the same is left alone."""
+        plans = {plan.name: plan for plan in config.plans()}
+        retired = [line for name, line in self._polled.items() if line.plan != plans.get(name)]
+        # All stop before any starts, since lines may have swapped ports.
+        await asyncio.gather(*(line.stop() for line in retired))
+        # A reply to an old line's last request must not pass for a new reader's.
+        await asyncio.sleep(max((line.quiet_time for line in retired), default=0))
+        for line in retired:
+            del self._polled[line.plan.name], self._lines[line.plan.name]
+            for name in line.readers:
+                del self._readers[name]
+        self._config = config
+        fresh = [self._add(plan) for name, plan in plans.items() if name not in self._polled]
+        hand_over(retired, fresh)
+        for line in fresh:
+            line.start()
 
     def _add(self, plan: "LinePlan") -> PolledLine:
         port = self._ports.get(plan.name)

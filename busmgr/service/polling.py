@@ -11,6 +11,7 @@ import anyio
 from busmgr._log import Log
 from busmgr.bus.alarm import clock_of
 from busmgr.bus.port import Connector
+from busmgr.bus.queue import PROBE_SHARE
 from busmgr.errors import BusmgrError, LineDownError
 from busmgr.readers import Reader
 from busmgr.service.events import Event, LineDown, LineUp, ReaderOffline, ReaderOnline
@@ -23,6 +24,8 @@ FIRST_BACKOFF = 0.1
 LONGEST_BACKOFF = 5.0
 # Even a poll that fails without touching the line must give the loop back.
 _SHORTEST_INTERVAL = 0.001
+# Well past the longest poll interval and the longest back-off.
+STALLED_AFTER = 30.0
 
 
 class PolledLine:
@@ -71,6 +74,22 @@ class PolledLine:
             await self.bus.__aexit__()
             if tasks:
                 await asyncio.wait(tasks)
+
+    @property
+    def quiet_time(self) -> float:
+        return self.bus._scheduler.settings.quiet_time
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the line has hung. A missing port or dead readers, being retried, have not."""
+        if not self._tasks:
+            return False
+        if not self.bus._keeper.running or any(task.done() for task in self._tasks):
+            return True
+        tables = self.plan.line, *self.plan.readers.values()
+        slowest_probe = max(table.packet_timeout or 0 for table in tables) / PROBE_SHARE
+        idle = self.clock() - self.last_progress
+        return self.bus.is_up and idle > STALLED_AFTER + slowest_probe
 
     def _line_changed(self, is_up: bool, reason: str | None) -> None:
         self.last_progress = self.clock()

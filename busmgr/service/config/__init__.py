@@ -2,13 +2,17 @@
 
 from busmgr.service.config.load import load_config
 from busmgr.service.config.plan import LinePlan
+from busmgr.service.config.services import JournalConfig, MetricsConfig, MqttConfig
 from busmgr.service.config.site import SiteConfig
 from busmgr.service.config.tables import LineConfig, ReaderConfig, Table
 from busmgr.service.config.text import to_toml
 
 __all__ = [
+    "JournalConfig",
     "LineConfig",
     "LinePlan",
+    "MetricsConfig",
+    "MqttConfig",
     "ReaderConfig",
     "SiteConfig",
     "Table",

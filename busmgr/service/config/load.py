@@ -15,7 +15,8 @@ def load_config(path: str | os.PathLike[str]) -> SiteConfig:
     """A config that can run, or one `ConfigError` with the place and the cure."""
     file = os.fspath(path)
     try:
-        config = SiteConfig.model_validate(read_toml(Path(file)))
+        context = {"folder": Path(file).absolute().parent}
+        config = SiteConfig.model_validate(read_toml(Path(file)), context=context)
         config.check()
     except ValidationError as error:
         message = first_mistake(error).describe(file)

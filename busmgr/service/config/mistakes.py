@@ -39,7 +39,15 @@ class Mistake(Exception):  # noqa: N818
         detail = _LIKE_A_KEY.sub("<hidden>", detail)
         if len(detail) > _LONGEST_MESSAGE:
             detail = f"{detail[: _LONGEST_MESSAGE // 2]} ... {detail[-_LONGEST_MESSAGE // 2 :]}"
-        return f"{place}: " + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in detail)
+        return f"{place}: {visible(detail)}"
+
+
+def visible(value: object) -> str:
+    """Text in which control characters are spelt out, so that a terminal does not obey them."""
+    text = str(value)
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def dotted(*path: str) -> str:

@@ -1,7 +1,9 @@
 """One line with its readers: the unit that is checked, built and run."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from urllib.parse import urlsplit
 
 from busmgr.bus import Bus, open_bus
 from busmgr.bus.port import Connector
@@ -19,6 +21,14 @@ class LinePlan:
     name: str
     line: LineConfig
     readers: Mapping[str, ReaderConfig]
+
+    @property
+    def device(self) -> object:
+        """What every spelling of one port has in common."""
+        if "://" in self.line.port:
+            url = urlsplit(self.line.port)
+            return "127.0.0.1" if url.hostname == "localhost" else url.hostname, url.port
+        return os.path.realpath(self.line.port)
 
     def build(
         self, port: str | Connector | None = None, *, trace: bool = False

@@ -1,21 +1,22 @@
 """A whole config, and the rules that span its tables."""
 
-import os
-from urllib.parse import urlsplit
-
 from pydantic import Field
 
 from busmgr.service.config.mistakes import Mistake, dotted, suggest
 from busmgr.service.config.plan import LinePlan
+from busmgr.service.config.services import JournalConfig, MetricsConfig, MqttConfig
 from busmgr.service.config.tables import LineConfig, Name, NamedKey, ReaderConfig, Table
 
 
 class SiteConfig(Table):
-    """A site: its lines, the readers on them, and named keys."""
+    """A site: its lines, the readers on them, named keys, and where its events go."""
 
     lines: dict[Name, LineConfig] = Field(default_factory=dict)
     readers: dict[Name, ReaderConfig] = Field(default_factory=dict)
     keys: dict[Name, NamedKey] = Field(default_factory=dict)
+    journal: JournalConfig | None = None
+    mqtt: MqttConfig | None = None
+    metrics: MetricsConfig | None = None
 
     def plans(self) -> list[LinePlan]:
         readers: dict[str, dict[str, ReaderConfig]] = {name: {} for name in self.lines}
@@ -33,7 +34,7 @@ class SiteConfig(Table):
         owners: dict[object, str] = {}
         for plan in self.plans():
             plan.build()
-            if (owner := owners.setdefault(_device(plan.line.port), plan.name)) != plan.name:
+            if (owner := owners.setdefault(plan.device, plan.name)) != plan.name:
                 problem = f"is the same port as that of {dotted('lines', owner)}"
                 cure = "put their readers on one line, or give each line a port of its own"
                 raise Mistake(f"{problem}; {cure}", "lines", plan.name, "port")
@@ -41,11 +42,3 @@ class SiteConfig(Table):
             raise Mistake(
                 "has no readers; add a table such as [readers.front-door], with a line and a model"
             )
-
-
-def _device(port: str) -> object:
-    """What every spelling of one port has in common."""
-    if "://" in port:
-        url = urlsplit(port)
-        return "127.0.0.1" if url.hostname == "localhost" else url.hostname, url.port
-    return os.path.realpath(port)

@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Collection, Mapping
 from functools import cache
+from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import (
@@ -13,6 +14,7 @@ from pydantic import (
     ConfigDict,
     Field,
     GetPydanticSchema,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -61,6 +63,14 @@ def _switch(value: object) -> object:
     return ("on" if value else "off") if isinstance(value, bool) else _word(value)
 
 
+def _from_config_folder(path: str, info: ValidationInfo) -> str:
+    """A service's working directory is an accident, so a relative path starts at the file."""
+    if not (path := path.strip()) or not path.isprintable():
+        raise ValueError("must be the path of a file")
+    return str(Path(info.context["folder"], path)) if info.context else path
+
+
+FilePath = Annotated[str, AfterValidator(_from_config_folder)]
 Name = Annotated[str, AfterValidator(_name)]
 Whole = Annotated[int, Field(ge=0, lt=2**31), BeforeValidator(_number)]
 Seconds = Annotated[
@@ -124,10 +134,10 @@ class LineConfig(_Timed):
 
     @field_validator("port")
     @classmethod
-    def _check_port(cls, port: str) -> str:
+    def _check_port(cls, port: str, info: ValidationInfo) -> str:
         if not (port := port.strip()) or not port.isprintable():
             raise ValueError('must be a path such as "/dev/ttyUSB0", or "socket://host:port"')
-        return port
+        return port if "://" in port else _from_config_folder(port, info)
 
 
 class ReaderConfig(_Timed):

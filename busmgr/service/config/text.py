@@ -45,6 +45,11 @@ def read_toml(path: Path) -> dict[str, Any]:
     return data
 
 
+def read_text(path: Path) -> str:
+    """A file that the config names, in any encoding that the config itself may have."""
+    return _decode(_read(path))[0].lstrip("\ufeff")
+
+
 def to_toml(sections: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> str:
     """A config with a `[section.name]` table for each name in each section."""
     return "\n".join(
@@ -73,7 +78,7 @@ def _read(path: Path) -> bytes:
     except FileNotFoundError:
         raise Mistake("there is no such file; check the path") from None
     except IsADirectoryError:
-        raise Mistake("this is a directory; name the .toml file in it") from None
+        raise Mistake("this is a directory; name the file in it") from None
     except PermissionError:
         raise Mistake("permission denied; let this user read the file") from None
     except (OSError, ValueError) as error:
