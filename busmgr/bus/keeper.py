@@ -71,7 +71,7 @@ class Keeper:
 
     @property
     def running(self) -> bool:
-        return self._task is not None
+        return self._task is not None and not self._task.done()
 
     async def aclose(self) -> None:
         task, self._task = self._task, None
