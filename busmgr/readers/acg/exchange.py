@@ -1,0 +1,218 @@
+"""One command's conversation with the reader, in either mode.
+
+It can take several turns, so each is written as a generator. That yields a `Send` to start a
+wait or None to go on with it, and is given what has been heard since, or None when time is up.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Generator
+from typing import Any, NoReturn, TypeVar
+
+from busmgr.bus import Done, Exchange, Match, Repeat, Send, Step
+from busmgr.errors import ReaderError
+from busmgr.readers.acg import commands, frames
+from busmgr.readers.acg.command import AcgCommand
+from busmgr.readers.acg.link import Answer, Company, Link
+from busmgr.readers.acg.status import Status
+
+T = TypeVar("T")
+U = TypeVar("U")
+Script = Generator[Send | None, list[bytes] | None, T]
+
+STOPPED, UNKNOWN = b"S", b"?"
+
+
+class Conversation(Exchange[T]):
+    """Supply `_converse`, and begin it with `_get_attention`."""
+
+    operation: AcgCommand[Any]
+
+    def __init__(self, link: Link, command: AcgCommand[Any], arguments: bytes = b"") -> None:
+        self.operation = command
+        self.arguments = arguments
+        self.match = Match.READER if link.is_ascii else Match.NOTHING
+        self._link = link
+
+    @abstractmethod
+    def _converse(self) -> Script[Answer[T]]: ...
+
+    def start(self) -> Send:
+        self.delivered = False
+        self._frames = self._link.deframer(self.junk)
+        self._accepted = b""
+        self._request = self._link.request(self.operation, self.arguments)
+        self._script = self._converse()
+        first = self._unsent = next(self._script)
+        assert first is not None
+        return first
+
+    def sent(self) -> None:
+        self.delivered |= self._unsent is self._request
+        self._unsent = None
+        if self._link.is_ascii:
+            self._frames.buffer = b""
+
+    @property
+    def mid_frame(self) -> bool:
+        return bool(self._frames.buffer)
+
+    @property
+    def reply(self) -> bytes:
+        return self._accepted and self._link.on_the_wire(self._accepted)
+
+    def feed(self, data: bytes) -> Step[T]:
+        return self._resume(self._frames.feed(data))
+
+    def stalled(self) -> Step[T]:
+        return self._resume(self._frames.abandon())
+
+    def expired(self) -> Step[T]:
+        return self._resume(None)
+
+    def _resume(self, heard: list[bytes] | None) -> Step[T]:
+        if self._unsent is not None and heard is not None:
+            self.junk.stray_frames += len(heard)  # it cannot answer what has yet to be sent
+            return None
+        try:
+            step = self._script.send(heard)
+        except StopIteration as end:
+            answer: Answer[T] = end.value
+        else:
+            self._unsent = step if step is not None and step.data else None
+            return step
+        if isinstance(answer, ReaderError):
+            raise answer
+        return answer
+
+    def _lose(self) -> Script[NoReturn]:
+        """Sit the wait out, so that it ends as a lost reply with the line drained."""
+        while True:
+            yield None
+
+    def _hear(self, request: Send, wanted: Callable[[bytes], bool]) -> Script[bytes | None]:
+        """Skip all but what is wanted. None means that it never came."""
+        batch = yield request
+        while batch is not None:
+            if found := list(filter(wanted, batch)):
+                return found[-1]
+            batch = yield None
+        return None
+
+    def _get_attention(self) -> Script[None]:
+        link = self._link
+        if link.is_ascii:
+            yield from self._stop_reading()
+        elif link.puzzled and self.operation is not commands.GET_VERSION:
+            yield from self._answer(commands.GET_VERSION, b"", link.request(commands.GET_VERSION))
+            link.puzzled = False
+
+    def _stop_reading(self) -> Script[None]:
+        """Make sure that continuous read, which any restart turns on, is off.
+
+        It would swallow a command's first letter, and the rest would run as other commands.
+        """
+        link = self._link
+        for ignores_stop in link.ignores_stop, not link.ignores_stop:
+            if (yield from (self._is_idle() if ignores_stop else self._obeys_stop())):
+                link.ignores_stop = ignores_stop
+                return
+        yield from self._lose()
+
+    def _obeys_stop(self) -> Script[bool]:
+        # The answer may cut a UID short, and share its line.
+        stop = self._link.request(commands.STOP_READING)
+        return bool((yield from self._hear(stop, lambda line: line.endswith((STOPPED, UNKNOWN)))))
+
+    def _is_idle(self) -> Script[bool]:
+        """Ask for the version twice, since the first could be the start-up message."""
+        for _ in range(2):
+            line = yield from self._hear(
+                self._link.request(commands.GET_VERSION),
+                lambda line: line.endswith(STOPPED) or frames.is_version(line),
+            )
+            if line is None or not frames.is_version(line):
+                return line is not None
+        return True
+
+    def _answer(self, command: AcgCommand[U], arguments: bytes, request: Send) -> Script[Answer[U]]:
+        link = self._link
+        answers: dict[bytes, Answer[U]] = {}
+        unknown = False
+        batch = yield request
+        while batch is not None:
+            for heard in batch:
+                if link.is_ascii and heard == STOPPED:
+                    yield from self._lose()  # it restarted, and got only part of the command
+                elif link.is_ascii and heard == UNKNOWN:
+                    unknown = True  # perhaps a late answer to `.`, so see whether another follows
+                elif (answer := link.answer(command, arguments, heard)) is not None:
+                    answers[heard], self._accepted = answer, heard
+                else:
+                    self._skip(command, heard)
+            # When another frame is on its heels, this one may have been a neighbour's.
+            if answers and (link.is_ascii or not self.mid_frame):
+                break
+            batch = yield None
+        if unknown and not answers and not self.junk.bad_frames:
+            return Status.error_for(Status.UNKNOWN_COMMAND)
+        if not answers or (len(answers) > 1 and self._must_be_sure()):
+            self.junk.stray_frames += len(answers)
+            yield from self._lose()
+        self.junk.stray_frames += len(answers) - 1
+        return answers[self._accepted]
+
+    def _skip(self, command: AcgCommand[Any], heard: bytes) -> None:
+        if command is commands.GET_VERSION or frames.frame_version_of(heard):
+            self.junk.stray_frames += 1
+        else:
+            self.junk.bad_frames += 1
+            self._link.puzzled = True
+
+    def _must_be_sure(self) -> bool:
+        never = self.operation.repeat is Repeat.NEVER
+        return never or self._link.company() is Company.OWED_A_REPLY
+
+    def _witness(self) -> Script[None]:
+        """Show that the reply just heard was this reader's, or else lose it.
+
+        A reader answers in order. Had that been a neighbour's late reply, the true one would
+        come ahead of the answer to this further question.
+        """
+        junk, accepted, version = self.junk, self._accepted, commands.GET_VERSION
+        skipped = junk.stray_frames + junk.bad_frames
+        yield from self._answer(version, b"", self._link.request(version))
+        self._accepted = accepted
+        if junk.stray_frames + junk.bad_frames != skipped:
+            yield from self._lose()
+
+
+class Ask(Conversation[T]):
+    """A command with one reply. `prelude` is a command that nothing may come between it and."""
+
+    def __init__(
+        self,
+        link: Link,
+        command: AcgCommand[T],
+        arguments: bytes = b"",
+        prelude: tuple[AcgCommand[Any], bytes] | None = None,
+    ) -> None:
+        super().__init__(link, command, arguments)
+        self._prelude = prelude
+
+    def _converse(self) -> Script[Answer[T]]:
+        yield from self._get_attention()
+        if self._prelude is not None:
+            ready = yield from self._answer(*self._prelude, self._link.request(*self._prelude))
+            if isinstance(ready, ReaderError) and self.operation.on_air:
+                return ready
+        answer = yield from self._answer(self.operation, self.arguments, self._request)
+        if self._needs_witness(answer):
+            yield from self._witness()
+        return answer
+
+    def _needs_witness(self, answer: Answer[T]) -> bool:
+        if self.operation.read_tag is not None:
+            return isinstance(answer, Done) and self._link.company() is not Company.ALONE
+        if self.operation is commands.GET_VERSION:
+            return False
+        return self._link.company() is Company.OWED_A_REPLY
