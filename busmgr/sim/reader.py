@@ -136,11 +136,10 @@ class SimReader(ABC):
         if self._deframer is None or now - self._heard_at > _BYTE_TIMEOUT:
             self._deframer = Deframer(start, parse, Junk())
         self._heard_at = now
-        unfinished = self._deframer.buffer
         frames: list[F] = self._deframer.feed(data)
-        if unfinished and not frames:
-            # What was waiting may be a false start inside another vendor's request.
+        if not frames and (unfinished := self._deframer.buffer):
+            # What is waiting may be a false start inside another vendor's frame.
             afresh = Deframer(start, parse, Junk())
-            if frames := afresh.feed(data):
+            if frames := afresh.feed(unfinished) + afresh.abandon():
                 self._deframer = afresh
         return frames

@@ -31,6 +31,14 @@ class RandomNoise(faults.Fault):
         return faults.Noise(before, after).distort(reply, reader, random)
 
 
+class PromptStray(faults.Stray):
+    """Held up, a copy of another reader's frame would be a replay attack, not a fault."""
+
+    def distort(self, reply, reader, random):
+        held_up = reply[0].pause > 0.03 or reader.line._busy_until.get(reader, 0) > now()
+        return reply if held_up else super().distort(reply, reader, random)
+
+
 class Weather:
     """One line: its readers, and what it does to them."""
 
@@ -62,7 +70,7 @@ class Weather:
         trusted = not (anonymous or unchecked) or choose.random() < 0.5
         self._faults.append(RandomLate(_QUIET_TIME if anonymous and trusted else 1.0))
         if not (anonymous and trusted):
-            self._faults += [faults.Stray(), faults.Babble(0.1)]
+            self._faults += [PromptStray(), faults.Babble(0.1)]
         if not (unchecked and trusted):
             self._faults.append(faults.FlipBit())
         self.doors = [Door(f"{name}-{n}", sim, trusted) for n, sim in enumerate(sims, 1)]
