@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     )
     from busmgr.readers import MifareSession, Reader
     from busmgr.readers.aabb import Cr500, Sl500
+    from busmgr.readers.acg import AcgDual, AcgDualAscii
     from busmgr.readers.rfid_m1 import RfidM1
     from busmgr.readers.rhmmf1rw import Rhmmf1rw
     from busmgr.service import (
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     )
 else:
     # Names load on first use, so that the command line can take charge of signals at once.
-    _VENDORS = ("readers.rfid_m1", "readers.aabb", "readers.rhmmf1rw")
+    _VENDORS = ("readers.rfid_m1", "readers.aabb", "readers.acg", "readers.rhmmf1rw")
     _HOMES = ("errors", "cards", "bus", "readers", "service", *_VENDORS)
 
     def __getattr__(name: str) -> object:
@@ -49,6 +50,8 @@ else:
 
 
 __all__ = [
+    "AcgDual",
+    "AcgDualAscii",
     "AuthenticationError",
     "Bus",
     "BusmgrError",

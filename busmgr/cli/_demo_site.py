@@ -38,14 +38,17 @@ class Door(NamedTuple):
 SITE = (
     Door("front-door", "lobby", "rfid-m1", 1, "1EA68671"),
     Door("turnstile", "lobby", "rfid-m1", 2, "04A2245AB31E80"),
-    Door("lift", "lobby", "rfid-m1", 3, "89D41B81"),
-    Door("workshop", "yard", "rfid-m1", 1, "5C0FFEE5"),
-    Door("gate", "yard", "rfid-m1", 2, "C3D2E1F0"),
+    Door("workshop", "yard", "cr500", 1, "5C0FFEE5"),
+    Door("gate", "yard", "sl500", 2, "C3D2E1F0"),
+    Door("lift", "tower", "acg-dual", 1, "89D41B81"),
+    Door("roof", "tower", "acg-dual", 2, "04512C0A6F2280"),
+    Door("canteen", "till", "acg-dual-ascii", None, "7B10A4C9"),
+    Door("reception", "desk", "rhmmf1rw", None, "2F93E60D"),
 )
 LOSE_ONE_IN = 20
 
-_ROUND_OF_TAPS = 2.5
-_PAUSE = 0.8
+_ROUND_OF_TAPS = 2.0
+_PAUSE = 0.6
 _PATIENCE = 20.0
 _STYLES = {
     "card_arrived": "bold green",
