@@ -174,7 +174,7 @@ class Show:
         exact = sum(count for tap, count in self._taps.items() if self._arrivals[tap] == count)
         self._console.print(
             f"\n{exact} of {self._taps.total()} taps were reported exactly once, at the right "
-            f"door, in a median of {median(self._delays or [0]) * 1000:.0f} ms,\n"
+            f"door,\nin a median of {median(self._delays or [0]) * 1000:.0f} ms, "
             f"although {total.timeouts} of {total.exchanges} requests went unanswered.\n\n"
             "For real readers, describe them in a TOML file and use: busmgr run site.toml"
         )

@@ -24,13 +24,13 @@ def card(uid="1EA68671", data=DATA):
 
 
 class OnData(faults.Fault):
-    """Passes over the control characters of a handshake, to strike the frame that follows."""
+    """Passes over a protocol's preliminaries, to strike the first frame that can hold a block."""
 
-    def __init__(self, fault):
-        self.fault, self.struck = fault, False
+    def __init__(self, fault, shortest=21):
+        self.fault, self.shortest, self.struck = fault, shortest, False
 
     def distort(self, reply, reader, random):
-        if self.struck or len(reply[0].data) == 1:
+        if self.struck or len(reply[0].data) < self.shortest:
             return reply
         self.struck = True
         return self.fault.distort(reply, reader, random)
@@ -116,7 +116,7 @@ async def test_a_flipped_bit_never_makes_another_badge(variant):
         for bit in range(0, 128, 3):
             assert await r.door.poll() is None
             r.sim.present(badge := card(f"1EA686{bit:02X}"))
-            flip = r.line.inject(OnData(faults.FlipBit(bit)))
+            flip = r.line.inject(OnData(faults.FlipBit(bit), shortest=7))
             seen = [await r.door.poll() for _ in range(2)]
             assert {found.uid for found in seen if found} == {badge.uid}, bit
             flip.stop()
