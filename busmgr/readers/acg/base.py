@@ -123,8 +123,8 @@ class AcgBase(Reader):
         c.WRITE_REGISTER.encode((register, value))
         if method := _OWN_METHODS.get(cast(Register, register)):
             raise ValueError(f"this register must be changed with {method}(), which follows it")
-        if register == Register.PROTOCOL and Flag.BINARY.read(value) == self._link.is_ascii:
-            raise ValueError("the mode must be changed with use_binary_mode() or use_ascii_mode()")
+        if register == Register.PROTOCOL:
+            self._check_mode(Flag.BINARY.read(value))
         async with self._hold():
             if register == Register.PROTOCOL_3:
                 changes = value ^ await self.read_register(register)
@@ -135,6 +135,8 @@ class AcgBase(Reader):
     async def write_flag(self, flag: Flag, value: int = True) -> None:
         """Store one flag, and leave the rest of its register as it is."""
         _check_flag(flag, value)
+        if flag is Flag.BINARY:
+            self._check_mode(value)
         async with self._hold():
             contents = await self.read_register(flag.register)
             await self.write_register(flag.register, flag.write(contents, value))
@@ -223,6 +225,10 @@ class AcgBase(Reader):
             triple = triple and len(bytes(key)) == len(secret)
             secret = secret if triple else secret[:8]
         return await self._call(c.DES, option | _TRIPLE * bool(triple), secret, block)
+
+    def _check_mode(self, binary: int) -> None:
+        if binary == self._link.is_ascii:
+            raise ValueError("the mode must be changed with use_binary_mode() or use_ascii_mode()")
 
     async def _change_tag_types(
         self, table: dict[str, AcgCommand[None]], family: str, combine: Callable[[int, int], int]

@@ -96,11 +96,12 @@ def _search(
     name: str,
     fields: tuple[f.Field, ...],
     read: Callable[[TagFormat, bytes], T],
+    repeat: Repeat = _FROM_START,
     **traits: Any,
 ) -> AcgCommand[T]:
     traits |= {"field_resets": 3, "on_air": True, "read_tag": read}
     decode = partial(read, TagFormat())
-    return declare(code, name, fields, decode, _LONGEST_TAG, _SEARCH, _FROM_START, **traits)
+    return declare(code, name, fields, decode, _LONGEST_TAG, _SEARCH, repeat, **traits)
 
 
 def _on_card(
@@ -194,7 +195,7 @@ RESET_FIELD = declare(
 # Finding cards
 
 SELECT = _search(b"s", "Select", (), TagFormat.card)
-LIST_TAGS = replace(_search(b"m", "Multi-Tag", (), TagFormat.card, end=CR), repeat=_SAFE)
+LIST_TAGS = _search(b"m", "Multi-Tag", (), TagFormat.card, _SAFE, end=CR)
 SELECT_TAG = _search(b"m", "Multi-Tag", (bytes,), TagFormat.card, end=CR)
 HIGH_SPEED_SELECT = replace(
     _search(b"h", "High Speed Select", (_option,), TagFormat.activation),
@@ -207,7 +208,7 @@ FORCE_SPEED = replace(PREPARE_HIGH_SPEED, echoes=1)
 FORCE_FRAME_SIZE = replace(
     FORCE_SPEED, fields=(f.choice("size", {n: 0x30 + i for i, n in enumerate(FRAME_SIZES)}),)
 )
-CONTINUOUS_READ = replace(_search(b"c", "Continuous Read", (), TagFormat.card), repeat=_SAFE)
+CONTINUOUS_READ = _search(b"c", "Continuous Read", (), TagFormat.card, _SAFE)
 CONTINUOUS_PAGE_READ: AcgCommand[bytes] = declare(
     b"c", "Continuous Read", (), bytes, frames.MAX_DATA, _SEARCH, _SAFE, secret=True
 )

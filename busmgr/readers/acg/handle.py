@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Literal
 
 from busmgr.cards import BLOCK_SIZE, Card, Key, KeyKind, Uid, blocks_of, is_trailer, sector_of
-from busmgr.errors import LOST_REPLY, NoCardError, ReaderError
+from busmgr.errors import NoCardError, ReaderError
 from busmgr.readers import fields
 from busmgr.readers.acg import commands as c
 from busmgr.readers.acg.base import AcgBase
@@ -167,7 +167,12 @@ class AcgReader(AcgBase):
                     return card
             return (await self.high_speed_select(kbaud, uid=uid)).card  # it is one of several
 
-        if await self._find(look, LOST_REPLY) is None:
+        try:
+            active = await self._find(look)
+        except ReaderError as error:
+            error.args = (f"card {uid} may not be an ISO 14443-4 card: {error.args[0]}",)
+            raise
+        if active is None:
             problem = NoCardError(f"card {uid} has left, or is not an ISO 14443-4 card")
             raise self._here(problem, c.HIGH_SPEED_SELECT.name)
 

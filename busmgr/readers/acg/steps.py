@@ -75,7 +75,7 @@ class AcgSteps(CardSteps):
         except ReaderError as error:
             if error.status != Status.COLLISION or not (cards := await reader.list_tags()):
                 raise
-        return await reader.select(min(card.uid for card in cards))
+        return await reader.select(max(card.uid for card in cards))
 
     async def _trailer_is(self, block: int, trailer: bytes) -> bool:
         try:

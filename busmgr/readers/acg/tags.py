@@ -49,12 +49,12 @@ class TagFormat(NamedTuple):
         if is_version(data):
             raise ValueError("not a UID")
         card = self._read(data)
-        if card is not None and not _doubtful(card):
+        if card is not None and not _doubtful(card) and _atqa_fits(card):
             return card
-        others = {other._read(data) for other in _FORMATS} - {card}
-        plausible = [c for c in others if c is not None and not _doubtful(c) and _atqa_fits(c)]
+        others = (other._read(data) for other in _FORMATS)
+        plausible = {c for c in others if c is not None and not _doubtful(c) and _atqa_fits(c)}
         if len(plausible) == 1:
-            return plausible[0]
+            return plausible.pop()
         if card is None:
             raise ValueError("not a UID")
         return card

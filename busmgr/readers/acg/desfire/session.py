@@ -208,7 +208,8 @@ class DesfireSession:
             left = _rest(settings.records, offset) if count is None else count
             while batch := min(left, max(1, _limit(settings) // size)):
                 left -= batch
-                data = await self._send(c.read_exactly(batch * size), offset + left, batch)
+                length = 0 if (offset + left, batch) == (0, settings.records) else batch  # 0 is all
+                data = await self._send(c.read_exactly(batch * size), offset + left, length)
                 records += [data[at : at + size] for at in range(0, len(data), size)]
             return records
 

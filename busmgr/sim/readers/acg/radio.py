@@ -101,6 +101,7 @@ class Radio:
         types = self._reader.settings.tag_types
         tags = [tag for tag in self._field.cards if isinstance(tag, Tag) and tag.family in types]
         awake = [tag for tag in tags if tag.state is not State.HALTED]
+        awake.sort(key=lambda tag: cascade_parts(tag.uid), reverse=True)  # as anticollision does
         return sorted(awake, key=lambda tag: types.index(tag.family))[:MAX_TAGS]
 
     def _first(self) -> Tag:

@@ -32,7 +32,7 @@ from busmgr.sim.readers.acg.radio import Radio
 from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, unpack, within
 
 _VERSION, _STOPPED = Said(b"Dual 2.2"), Said(b"S")
-_RESET_TIME, _SWEEP_TIME = 0.0132, 0.06
+_RESET_TIME, _SEARCH_TIME, _SWEEP_TIME = 0.0132, 0.055, 0.06
 _TAG_LETTERS = {b"a": 1, b"b": 2, b"s": 4}
 _LIVE_FLAGS = {number: flag for flag, number in registers.LIVE_FLAGS.items()}
 _LIVE_REGISTERS = {number: register for register, number in registers.LIVE_REGISTERS.items()}
@@ -56,6 +56,7 @@ class SimAcgDual(SimReader):
         reports_collisions: Whether select answers `C` to several cards, or picks one.
         compares_read_back: Whether a write that reads back differently is answered `F`.
         needs_high_speed_select: Whether DESFire commands fail after a plain select.
+        slow_search: Whether looking for cards takes the manual's worst time, by its registers.
     """
 
     handle: ClassVar[type[Reader]] = AcgDual
@@ -74,6 +75,7 @@ class SimAcgDual(SimReader):
         reports_collisions: bool = False,
         compares_read_back: bool = True,
         needs_high_speed_select: bool = False,
+        slow_search: bool = False,
     ) -> None:
         super().__init__(address, baudrate=baudrate, device_time=device_time)
         self.empty_list = empty_list
@@ -82,6 +84,7 @@ class SimAcgDual(SimReader):
         self.reports_collisions = reports_collisions
         self.compares_read_back = compares_read_back
         self.needs_high_speed_select = needs_high_speed_select
+        self.slow_search = slow_search
         settings = Configuration().changed(Register.STATION_ID, self.address)
         for setting, value in {Flag.BINARY: self.handle is AcgDual, **(stored or {})}.items():
             settings = settings.changed(setting, value)
@@ -165,14 +168,16 @@ class SimAcgDual(SimReader):
             return
         if not (self.settings[Flag.MANUAL_LED] or (command and command.name == "Set LED")):
             self.led = "red" if replies[-1].failed else "green"
+        wait = self.device_time
+        if self.slow_search and command is not None and command.read_tag is not None:
+            wait += _SEARCH_TIME + len(self.settings.tag_types) * self.settings.field_reset_time
         if not self.settings[Flag.BINARY]:
-            self._send(b"".join(reply.line() for reply in replies))
+            self._send(b"".join(reply.line() for reply in replies), wait)
         elif code == b"g":
-            wait = slot_time(self.address - 1, self.baudrate or 9600)
-            self._send(replies[0].frame(1), wait)
+            self._send(replies[0].frame(1), slot_time(self.address - 1, self.baudrate or 9600))
         else:
             version = 1 + self.settings[Flag.FRAME_VERSION_2]
-            self._send(b"".join(reply.frame(version) for reply in replies))
+            self._send(b"".join(reply.frame(version) for reply in replies), wait)
 
     def _outcome(self, code: bytes, arguments: bytes) -> list[Said]:
         try:
