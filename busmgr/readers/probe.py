@@ -1,0 +1,111 @@
+"""Talking on a line before it is known who is there."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+from busmgr.bus import Bus, Done, Exchange, Operation, Repeat, Send, Step, timing
+from busmgr.bus.sharing import Seat
+
+T = TypeVar("T")
+
+# The slowest manual allows a reply 100 ms, and a USB adapter may sit on it for 16 more.
+_SERIAL_PATIENCE = 0.15
+_GATEWAY_PATIENCE = 0.4
+# Room for 255 replies back to back. It is also what ends the wait on a line that babbles.
+_MOST_BYTES = 8192
+_MOST_EXTENSIONS = 500
+_KEEP_LISTENING = Send(b"", 0, 0, fixed_wait=True)
+
+
+class Probe:
+    """Sends bytes, and returns all that comes back. Use it with `with`, on a bus of no handles."""
+
+    def __init__(self, bus: Bus) -> None:
+        self.bus = bus
+        self.patience = _GATEWAY_PATIENCE if bus.is_gateway else _SERIAL_PATIENCE
+        """How long any reader may take to start a simple reply."""
+        self.echoes = False
+        """Whether a request has come back."""
+        self._sent: deque[bytes] = deque(maxlen=16)
+
+    def __enter__(self) -> Self:
+        self._station = self.bus._attach("probe", Seat("probe", None), {}, lambda: None)
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.bus._detach(self._station)
+
+    def wire_time(self, size: int) -> float:
+        return size * self._station.scheduler.settings.character_time
+
+    async def ask(
+        self,
+        request: bytes,
+        wait: float | None = None,
+        *,
+        until: Callable[[bytes], bool] = lambda heard: False,
+        linger: bool = True,
+    ) -> bytes:
+        """What is heard within `wait` of the request's end, and then until the line falls quiet.
+
+        `until` cuts the wait short. With `linger`, a second reply close behind is still heard.
+        """
+        if len(request) > 1 and request not in self._sent:
+            self._sent.append(request)
+        listening = _Listening(request, self._without_echo, until, linger)
+        wait = self.patience if wait is None else wait
+        with timing(packet_timeout=self.wire_time(len(request)) + wait):
+            raw = await self.run(listening)
+        heard = self._without_echo(request, raw)
+        self.echoes |= len(heard) < len(raw)
+        return heard
+
+    async def run(self, exchange: Exchange[T]) -> T:
+        """Carry out one of a driver's own exchanges."""
+        return await self._station.run(exchange)
+
+    def _without_echo(self, request: bytes, heard: bytes) -> bytes:
+        if len(request) == 1:
+            # A line that consists of that one character is a reply.
+            return heard if heard[1:2] == b"\r" else heard.removeprefix(request)
+        for sent in self._sent:  # an echo may be slower than the next request
+            heard = heard.replace(sent, b"")
+        return heard
+
+
+class _Listening(Exchange[bytes]):
+    # Secret, because what is overheard could be anything.
+    operation = Operation(name="probe", repeat=Repeat.SAFE, secret=True)
+    mid_frame = False
+
+    def __init__(
+        self,
+        request: bytes,
+        clean: Callable[[bytes, bytes], bytes],
+        until: Callable[[bytes], bool],
+        linger: bool,
+    ) -> None:
+        self._request, self._clean, self._until, self._linger = request, clean, until, linger
+
+    def start(self) -> Send:
+        self._raw = self._heard = self._heard_before = b""
+        self._extensions = 0
+        return Send(self._request, 0, 0, bare=True)
+
+    def feed(self, data: bytes) -> Step[bytes]:
+        self._raw = (self._raw + data)[:_MOST_BYTES]
+        self._heard = self._clean(self._request, self._raw)
+        if not self._heard or (self._linger and self._extensions) or not self._until(self._heard):
+            return None
+        return self.expired() if self._linger else Done(self._raw, answered=False)
+
+    def stalled(self) -> Step[bytes]:
+        return None
+
+    def expired(self) -> Step[bytes]:
+        if self._heard == self._heard_before or self._extensions >= _MOST_EXTENSIONS:
+            return Done(self._raw, answered=False)
+        self._heard_before = self._heard
+        self._extensions += 1
+        return _KEEP_LISTENING

@@ -1,0 +1,219 @@
+"""What the commissioning commands need to know about a wire protocol.
+
+A driver works without a toolkit. One is found by its model's name, and only when a command asks.
+"""
+
+import struct
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
+
+from busmgr.bus import Junk
+from busmgr.errors import ConfigError, UnsupportedError
+from busmgr.readers.command import Command
+from busmgr.readers.framing import Deframer, Parser
+from busmgr.readers.handle import Reader
+from busmgr.readers.models import Registry
+from busmgr.readers.probe import Probe
+
+F = TypeVar("F")
+
+# Fewer stray bytes than this are a transceiver turning round, not a spoilt reply.
+_SHORTEST_GARBLE = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """A frame that was overheard."""
+
+    kind: Literal["request", "reply", "control"]
+    name: str | None
+    """The command's, or None if that cannot be told."""
+    data: bytes = field(default=b"", repr=False)
+    address: int | None = None
+    secret: bool = True
+    """Whether `data` may hold a key."""
+    command: Command[Any] | None = None
+    refusal: str | None = None
+    value: object = field(default=None, repr=False)
+    """What a reply's data means."""
+    answered_in_parts: bool = False
+    """Whether this request may get several replies."""
+
+
+def request_frame(
+    command: Command[Any] | None, code: bytes, data: bytes, address: int | None = None
+) -> Frame:
+    if command is None:
+        return Frame("request", f"unknown command {code.hex(' ').upper()}", data, address)
+    return Frame("request", command.name, data, address, command.secret, command)
+
+
+def reply_frame(
+    command: Command[Any] | None, refusal: object, data: bytes, address: int | None = None
+) -> Frame:
+    """`command` is what it seems to answer. Data that does not fit that command stays secret."""
+    value, secret = None, True
+    if command is not None and refusal is None:
+        with suppress(ValueError, struct.error):
+            value, secret = command.decode(data), command.secret
+    name = None if command is None else command.name
+    said = None if refusal is None else str(refusal)
+    return Frame("reply", name, data, address, secret, command, said, value)
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """One reader's sign of life."""
+
+    address: int | None
+    """None if the reply does not say."""
+    version: str | None = None
+    serial_number: bytes | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Heard:
+    """All that one question brought."""
+
+    answers: Sequence[Answer] = ()
+    junk: int = 0
+    """Bytes that were part of no frame."""
+    complete: bool = False
+    """Whether it is certain that no other reader of this protocol is there."""
+    unaddressed: bool = False
+    """Whether what answered obeys every request, so that asking by address is pointless."""
+
+    @property
+    def garbled(self) -> bool:
+        return self.junk >= _SHORTEST_GARBLE
+
+
+def sift(
+    data: bytes, start: bytes, parse: Parser[F], interpret: Callable[[F], Answer | None]
+) -> Heard:
+    """The answers among some bytes. `interpret` gives None for a frame that is not one."""
+    deframer = Deframer(start, parse, Junk())
+    answers = map(interpret, deframer.feed(data) + deframer.abandon())
+    return Heard([answer for answer in answers if answer], deframer.junk.noise_bytes)
+
+
+class PollCost(NamedTuple):
+    """One poll of an empty field."""
+
+    size: int
+    """Bytes on the wire, both ways."""
+    turns: int = 1
+    """How often the host sends and then waits."""
+    search_time: float = 0.0
+    """Seconds that the manual says the reader spends on its field."""
+
+
+class Toolkit:
+    """Supply what the protocol allows. Whatever a search sends must change nothing."""
+
+    models: ClassVar[Sequence[type[Reader]]]
+    """The handles that speak this protocol, the plainest first."""
+    poll_cost: ClassVar[PollCost | None] = None
+
+    # Decoding
+
+    checksum_from_end: ClassVar[int | None] = 2
+    """Where a frame's checksum byte is, 1 being its last byte. None if there is none."""
+
+    def dissect(self, buffer: bytes, asked: Frame | None) -> tuple[Frame, int] | None:
+        """A `Parser` for both directions. `asked` is the request that still awaits its reply."""
+        raise self._cannot("decode frames")
+
+    # Searching
+
+    obeys_noise: ClassVar[bool] = False
+    """Whether it acts on bytes in others' frames, so that it must be ruled out before them."""
+
+    async def roll_call(self, probe: Probe) -> Heard:
+        """Ask every reader at once."""
+        return await self.call(probe, self.models[0].broadcast_addresses[0])
+
+    def greeting(self, address: int) -> bytes:
+        """The request for one reader's version."""
+        raise self._cannot("be searched for")
+
+    def answers_in(self, data: bytes) -> Heard:
+        """The replies to `greeting`; see `sift`."""
+        raise self._cannot("be searched for")
+
+    def likely_addresses(self) -> Sequence[int]:
+        return self.models[0].addresses
+
+    async def ask_serial_number(self, probe: Probe, address: int) -> Heard | None:
+        """None if the protocol has no serial numbers."""
+        return None
+
+    def model_of(self, version: str | None) -> type[Reader] | None:
+        """None if the version does not tell this protocol's models apart."""
+        return self.models[0]
+
+    async def call(self, probe: Probe, address: int | None) -> Heard:
+        """Greet one reader, or with None the only one, and give it all the time it may need."""
+        if address is None:
+            return await self.roll_call(probe)
+        data = await probe.ask(self.greeting(address), until=self.is_answered)
+        return self.answers_in(data)
+
+    def is_answered(self, data: bytes) -> bool:
+        return bool(self.answers_in(data).answers)
+
+    # Changing settings. The caller checks the result, so a lost reply needs no care here.
+
+    addressed_as: ClassVar[str | None] = None
+    """The model that a reader with no address turns into when it is given one."""
+
+    def serial_number(self, text: str) -> bytes:
+        """Check one that a user has typed."""
+        raise ValueError("this model cannot be picked by serial number; use its address")
+
+    async def set_address(self, reader: Any, address: int, serial_number: bytes | None) -> None:
+        if not hasattr(reader, "set_address"):
+            raise self._cannot("change its address")
+        await reader.set_address(address)
+
+    async def set_baudrate(self, reader: Any, baudrate: int) -> None:
+        if not hasattr(reader, "set_baudrate"):
+            raise self._cannot("change its speed")
+        await reader.set_baudrate(baudrate)
+
+    speed_needs_restart: ClassVar[bool] = False
+    forgets_speed: ClassVar[Sequence[type[Reader]]] = ()
+    """The models that return to their factory speed at power-off."""
+
+    def _cannot(self, what: str) -> UnsupportedError:
+        return UnsupportedError(f"the {self.models[0].model} cannot {what}")
+
+
+# In the order of a search: a protocol comes before those whose frames could leave it confused.
+TOOLKITS = Registry(
+    "busmgr.toolkits",
+    {
+        "acg-dual-ascii": "busmgr.readers.acg.toolkit:AsciiToolkit",
+        "acg-dual": "busmgr.readers.acg.toolkit:BinaryToolkit",
+        "rhmmf1rw": "busmgr.readers.rhmmf1rw.toolkit:RhToolkit",
+        "rfid-m1": "busmgr.readers.rfid_m1.toolkit:M1Toolkit",
+        "cr500": "busmgr.readers.aabb.toolkit:AabbToolkit",
+        "sl500": "busmgr.readers.aabb.toolkit:AabbToolkit",
+    },
+)
+
+
+def all_toolkits() -> list[Toolkit]:
+    return [kind() for kind in dict.fromkeys(map(TOOLKITS.load, TOOLKITS.names()))]
+
+
+def find_toolkit(model: type[Reader]) -> Toolkit:
+    try:
+        toolkit: Toolkit = TOOLKITS.load(model.model)()
+    except ConfigError as error:
+        if error.__cause__ is not None:
+            raise  # there is one, but its package is broken
+        raise UnsupportedError(f"the {model.model} driver has no toolkit for this") from None
+    return toolkit
