@@ -8,7 +8,13 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "busmgr"
-LAYERS = [("errors", "_log"), ("bus", "cards"), ("readers",), ("service", "sim"), ("cli",)]
+LAYERS = [
+    ("errors", "_log"),
+    ("bus", "cards"),
+    ("readers",),
+    ("service", "sim", "commissioning"),
+    ("cli",),
+]
 LEVEL = {room: level for level, rooms in enumerate(LAYERS) for room in rooms}
 ROOMS = {path.stem: path for path in PACKAGE.iterdir() if not path.name.startswith(("__", "py."))}
 
@@ -35,3 +41,10 @@ def test_importing_the_library_loads_no_optional_part():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=PACKAGE.parent)
     optional = {"busmgr.cli", "busmgr.sim", "typer", "aiomqtt", "prometheus_client", "sqlite3"}
     assert optional & set(loaded.split()) == set()
+
+
+def test_using_a_driver_loads_no_toolkit():
+    code = "import sys, busmgr; busmgr.RfidM1, busmgr.Cr500, busmgr.Manager; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=PACKAGE.parent)
+    assert "busmgr.readers.aabb" in loaded.split()
+    assert [name for name in loaded.split() if "toolkit" in name or "commissioning" in name] == []
