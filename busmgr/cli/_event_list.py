@@ -1,5 +1,6 @@
 """The arguments of `busmgr events`, and its three forms of output."""
 
+import calendar
 import csv
 import json
 import re
@@ -25,11 +26,11 @@ Records = Iterator[dict[str, Any]]
 _COLUMNS = ("time", "event", "line", "reader", "uid", "detail")
 _ROWS_TO_MEASURE = 1000
 _KINDS = [each.kind for each in vars(events).values() if isinstance(getattr(each, "kind", 0), str)]
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = "|".join(("sept", *calendar.month_name[1:], *calendar.month_abbr[1:]))
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_LEFT_AS_TEXT = re.compile(
     rf"[\s=+\-@'#\uff1d\uff0b\uff0d\uff20].*|true|false"
-    rf"|(?=.*\d)(?:[\d\s.,:/%$€£()e+\-]|[ap]m$|(?<![a-z]){_MONTH}(?![a-z]))+",
+    rf"|(?=.*\d)(?:[\d\s.,:/%$€£()e+\-]|[ap]m$|(?<![a-z])(?:{_MONTH})(?![a-z]))+",
     re.IGNORECASE,
 )
 

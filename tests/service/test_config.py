@@ -159,6 +159,7 @@ MISTAKES = [
     (SITE.replace("31", "031"), r", line 7: .*leading zero"),
     ("a = " + "[" * 5000, r"too deeply nested"),
     (b"PK\x03\x04\x00\x00" + bytes(range(256)), r"is not a text file"),
+    (SITE.replace("Café", "表示").encode("cp932"), r", line 4: is in an old code page; save"),
     (SITE.encode("utf-16")[:-1], r"damaged UTF-16"),
 ]
 

@@ -1,6 +1,7 @@
 """The tables of a config, each checked on its own."""
 
 import inspect
+import os
 import re
 from collections.abc import Collection, Mapping
 from functools import cache
@@ -67,6 +68,10 @@ def _from_config_folder(path: str, info: ValidationInfo) -> str:
     """A service's working directory is an accident, so a relative path starts at the file."""
     if not (path := path.strip()) or not path.isprintable():
         raise ValueError("must be the path of a file")
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        raise ValueError("has letters that this locale cannot spell; set LC_ALL=C.UTF-8") from None
     return str(Path(info.context["folder"], path)) if info.context else path
 
 

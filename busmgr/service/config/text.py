@@ -37,7 +37,7 @@ _SYNTAX_CURES = {
 
 def read_toml(path: Path) -> dict[str, Any]:
     text, guessed = _decode(_read(path))
-    data = _parse(re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a"))
+    data = _parse(re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a"), guessed)
     if guessed and not repr(data).isascii():
         Log(file=str(path)).warning(
             "config is not UTF-8, so names and paths were read as Windows-1252", cure=_RESAVE
@@ -113,20 +113,22 @@ def _decode_line(line: bytes) -> str:
         return line.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str, guessed: bool) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise _syntax_mistake(str(error), text.rstrip().split("\n")) from None
+        raise _syntax_mistake(str(error), text.rstrip().split("\n"), guessed) from None
     except (RecursionError, ValueError):
         raise Mistake("has a value that is far too long or too deeply nested; remove it") from None
 
 
-def _syntax_mistake(message: str, lines: list[str]) -> Mistake:
+def _syntax_mistake(message: str, lines: list[str], guessed: bool) -> Mistake:
     place = re.search(r"\(at line (\d+), column \d+\)$", message)
     number = min(int(place[1]), len(lines)) if place else len(lines)
     if message.startswith(("Cannot", "Duplicate")):
         return Mistake("this name has been used already; rename or remove one", line=number)
     line = lines[number - 1].partition("#")[0]
+    if guessed and "\\" in line and not line.isascii():  # half of a Shift JIS or Big5 letter
+        return Mistake(f"is in an old code page; {_RESAVE}", line=number)
     cure = next(cure for pattern, cure in _SYNTAX_CURES.items() if re.search(pattern, line))
     return Mistake(f"not valid TOML; {cure}", line=number)

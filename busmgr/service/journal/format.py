@@ -71,6 +71,8 @@ def explained(path: Path) -> Iterator[None]:
         if code in (None, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
             raise damaged(path, error) from error
         raise JournalError(f"{path}: {error}; {_CURES.get(code or 0, _ACCESS)}") from error
+    except (TypeError, ValueError) as error:  # a column holds something that it never should
+        raise damaged(path, error) from error
     except OSError as error:
         raise JournalError(f"{path}: {error.strerror}; {_ACCESS}") from error
 

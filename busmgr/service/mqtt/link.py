@@ -84,9 +84,8 @@ class Link(aiomqtt.Client):
         except (OSError, ValueError) as error:
             raise LinkError(str(error) or "timed out") from None
         self._dialled = True
-        if (connection := self._client.socket()) is not None:
-            for option in _SOCKET_OPTIONS:
-                connection.setsockopt(*option)  # type: ignore[attr-defined]
+        for option in _SOCKET_OPTIONS:
+            self._set_option(*option)
         await self._wait_for(self._connected, None)
 
     async def close(self) -> None:
@@ -116,6 +115,7 @@ class Link(aiomqtt.Client):
         """Wait for the broker to answer. Its own pings cannot be awaited, but this no-op can."""
         sent_at = self._loop.time()
         await self.unsubscribe("busmgr/ping")
+        self._acknowledge_now()
         self.proved_at = max(self.proved_at, sent_at)
 
     async def listen(self, topic: str) -> None:
@@ -141,6 +141,14 @@ class Link(aiomqtt.Client):
             if verdict.is_failure:
                 raise RefusedError(f"{topic}: {verdict}")
 
+    def _set_option(self, level: int, option: int, value: int | bytes) -> None:
+        if isinstance(connection := self._client.socket(), socket.socket):
+            connection.setsockopt(level, option, value)
+
+    def _acknowledge_now(self) -> None:
+        """Or Nagle's algorithm in the broker holds its next answer, and so a tap, for 40 ms."""
+        self._set_option(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:  # noqa: ASYNC109
         try:
             async with asyncio.timeout(_PATIENCE):
@@ -155,6 +163,7 @@ class Link(aiomqtt.Client):
             super()._on_disconnect(*details)
 
     def _on_publish(self, _: Any, __: Any, mid: int, verdict: ReasonCode, *___: Any) -> None:
+        self._acknowledge_now()
         if (receipt := self._receipts.pop(mid, None)) and not receipt.done():
             receipt.set_result(verdict)
 
