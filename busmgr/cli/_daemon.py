@@ -9,6 +9,7 @@ from busmgr._log import Log
 from busmgr.cli._logging import logging_to_stderr
 from busmgr.cli._outlet import Outlet
 from busmgr.cli._signals import run_until_stopped
+from busmgr.cli._trace import explain_frames
 from busmgr.service import Event, Manager
 from busmgr.service.daemon import Daemon
 from busmgr.service.systemd import Systemd
@@ -21,7 +22,9 @@ async def operate(site: Manager, report: Callable[[Event], Awaitable[None]]) -> 
 
 def run_daemon(config: str, *, trace: bool) -> None:
     with logging_to_stderr(), Outlet(sys.stdout) as stdout:
-        daemon = Daemon(Manager.from_file(config, trace=trace))
+        site = Manager.from_file(config, trace=trace)
+        explain_frames(site)
+        daemon = Daemon(site)
         daemon.equip(config, Systemd(os.environ))
 
         async def watch_output() -> None:

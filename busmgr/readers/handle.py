@@ -189,7 +189,7 @@ class Reader(ABC):
         arguments = command.encode(values)
         station = self._station
         if self._initialised_for != station.health.generation:
-            await self._ensure_initialised()
+            await self._ready()
         if command.repeat is Repeat.SAFE:
             return await station.run(self._exchange(command, arguments))
         empty = False
@@ -295,9 +295,11 @@ class Reader(ABC):
         self._refresh_at, self._timeouts_at_refresh = now + _REFRESH_EVERY, timeouts
         return True
 
-    async def _ensure_initialised(self) -> None:
+    async def _ready(self) -> None:
+        """Initialise the reader, unless that is done or is what this task is doing."""
         station = self._station
-        if self._initialiser is asyncio.current_task():
+        done = self._initialised_for == station.health.generation
+        if done or self._initialiser is asyncio.current_task():
             return
         async with station.hold(join=station.current_hold()):
             generation = station.health.generation

@@ -210,10 +210,6 @@ class AabbReader(Reader):
         if self._card_found:
             await self._rest_card()
 
-    async def _ready(self) -> None:
-        if self._initialised_for != self._station.health.generation:
-            await self._ensure_initialised()
-
     async def _search(self, command: Command[T], *values: Any, afresh: bool = False) -> T:
         """Look for a card, with `afresh` even one that a poll has left awake.
 

@@ -307,10 +307,6 @@ class AcgBase(Reader):
             self.bus.set_baudrate(old)
             raise
 
-    async def _ready(self) -> None:
-        if self._initialised_for != self._station.health.generation:
-            await self._ensure_initialised()
-
     async def _converse(self, exchange: Exchange[T]) -> T:
         await self._ready()
         return await self._station.run(exchange)

@@ -44,7 +44,7 @@ class Rhmmf1rw(Reader):
         """
         async with self._hold():
             self._wake()
-            await self._ensure_initialised()
+            await self._ready()
 
     async def standby(self) -> None:
         """Put the reader to sleep until `configure()`. Meanwhile polls find no card."""
@@ -98,7 +98,7 @@ class Rhmmf1rw(Reader):
                 await self._call(c.LOAD_KEY, *values)
             finally:
                 self._reinitialise()
-            await self._ensure_initialised()
+            await self._ready()
 
     # ISO 14443A. Run a sequence inside `async with reader.hold()`.
 
@@ -198,7 +198,7 @@ class Rhmmf1rw(Reader):
 
     async def _probe(self) -> None:
         # Going offline has made Config due, and nothing is cheaper.
-        await self._ensure_initialised()
+        await self._ready()
 
     async def _initialise(self) -> None:
         if not self._dormant:

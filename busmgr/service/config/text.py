@@ -47,7 +47,11 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def read_text(path: Path) -> str:
     """A file that the config names, in any encoding that the config itself may have."""
-    return _decode(_read(path))[0].lstrip("\ufeff")
+    return decode_text(_read(path))
+
+
+def decode_text(raw: bytes) -> str:
+    return _decode(raw)[0].lstrip("\ufeff")
 
 
 def to_toml(sections: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> str:
