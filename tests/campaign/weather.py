@@ -14,7 +14,6 @@ FAIR, STORMY = 0.005, 0.04
 RECOVERY = 15.0
 """How long a reader has, once its troubles end, before it must be seeing cards again."""
 _SPEEDS = (9600, 19200, 57600, 115200)
-_QUIET_TIME = 0.2
 
 
 @dataclass(frozen=True)
@@ -63,12 +62,13 @@ class Weather:
             faults.Split(),
             faults.Truncate(),
             RandomNoise(),
+            RandomLate(1.0),
         ]
         # Where a protocol cannot detect a fault, half the lines get it, and only UIDs are checked.
         anonymous = not all(variant.names_sender for variant in chosen)
         unchecked = not all(variant.has_checksum for variant in chosen)
+        self._losses_are_dear = anonymous
         trusted = not (anonymous or unchecked) or choose.random() < 0.5
-        self._faults.append(RandomLate(_QUIET_TIME if anonymous and trusted else 1.0))
         if not (anonymous and trusted):
             self._faults += [PromptStray(), faults.Babble(0.1)]
         if not (unchecked and trusted):
@@ -101,7 +101,9 @@ class Weather:
         doors = self._choose.sample(self.doors, self._choose.randint(1, len(self.doors)))
         for door in doors:
             door.sim.power_off()
-        await self._suffer(doors, self._choose.uniform(0.1, 15))
+        # Each call to a dead ACG costs its neighbours half a second, which can hide a tap.
+        slowed = self.doors if self._losses_are_dear else doors
+        await self._suffer(slowed, self._choose.uniform(0.1, 15))
         for door in doors:
             door.sim.power_on(boot_time=self._choose.uniform(0, 2))
         self.line.disturb(now() + 3)
