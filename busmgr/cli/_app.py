@@ -1,14 +1,30 @@
 """The table of commands. Each imports what is slow to load only when it runs."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from busmgr.cli import _signals, demo, events, run, sim
+from busmgr.cli import (
+    _signals,
+    card,
+    check,
+    decode,
+    demo,
+    events,
+    ports,
+    run,
+    scan,
+    schema,
+    set_address,
+    set_baudrate,
+    sim,
+    watch,
+)
 from busmgr.cli._errors import reporting_errors
 
 # These run until they are stopped, so for them a signal is success.
-_SERVICES = ("run", "sim")
+_SERVICES = ("run", "sim", "watch")
 
 app = typer.Typer(
     help="Manage multi-drop RS485 lines of 13.56 MHz card readers.",
@@ -19,8 +35,24 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for command in demo.demo, events.events, run.run, sim.sim:
+# In the order in which an installer meets them.
+_COMMANDS: list[Callable[..., None]] = [
+    demo.demo,
+    ports.ports,
+    scan.scan,
+    set_address.set_address,
+    set_baudrate.set_baudrate,
+    check.check,
+    schema.schema,
+    watch.watch,
+    run.run,
+    events.events,
+    decode.decode,
+    sim.sim,
+]
+for command in _COMMANDS:
     app.command()(reporting_errors(command))
+app.add_typer(card.app, name="card")
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,7 +7,7 @@ from typing import NoReturn, ParamSpec
 
 import typer
 
-from busmgr.errors import BusmgrError, ConfigError
+from busmgr.errors import BusmgrError, NoCardError, OutcomeUnknownError, ReplyTimeoutError
 
 P = ParamSpec("P")
 
@@ -17,6 +17,10 @@ class Status(IntEnum):
     """The request made sense, but could not be carried out."""
     BAD_INPUT = 2
     """The arguments or the config are wrong, so trying again will not help."""
+    NOBODY_THERE = 3
+    """No reader answered, or no card."""
+    OUTCOME_UNKNOWN = 4
+    """A change may or may not have been made, so look before trying again."""
     INTERRUPTED = 130
 
 
@@ -30,8 +34,14 @@ def reporting_errors(command: Callable[P, None]) -> Callable[P, None]:
     def reporting(*args: P.args, **kwargs: P.kwargs) -> None:
         try:
             command(*args, **kwargs)
-        except ConfigError as error:
+        except ValueError as error:  # a bad argument, or a ConfigError
             fail(error, Status.BAD_INPUT)
+        except (ReplyTimeoutError, NoCardError) as error:
+            fail(error, Status.NOBODY_THERE)
+        except OutcomeUnknownError as error:
+            fail(error, Status.OUTCOME_UNKNOWN)
+        except KeyboardInterrupt:
+            raise typer.Exit(Status.INTERRUPTED) from None
         except BrokenPipeError:
             raise  # typer ends quietly on this one
         except (BusmgrError, OSError) as error:

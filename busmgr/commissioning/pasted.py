@@ -19,7 +19,8 @@ _TIME = re.compile(
     re.I,
 )
 _MARKED = re.compile(r"(?:(?<![0-9a-z])0x|\\x)([0-9a-z]*)", re.I)
-_BYTES_PREFIX = re.compile(r"""\bb(?=['"]\\x)""")
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+_PYTHON_BYTES = re.compile(r"""\bb(['"])((?:\\x[0-9a-fA-F]{2}|\\[tnr\\'"]|(?!\1|\\)[ -~])+)\1""")
 _WORD = re.compile(r"[^\W_]+")
 # What ends a line's label: an arrow, a direction, or a word with a colon.
 _LABEL = re.compile(
@@ -32,7 +33,7 @@ _LABEL = re.compile(
 def parse_hex(text: str) -> bytes:
     """The bytes of all lines, joined. An error gives a place but no text, which may be a key."""
     data, in_dump = bytearray(), False
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in enumerate(_COLOUR.sub("", text).splitlines(), 1):
         if row := _DUMP_ROW.match(line):
             in_dump, line = True, row["xxd"] or row["canonical"]
         elif in_dump and _DUMP_END.fullmatch(line):
@@ -56,7 +57,14 @@ class _NotHexError(Exception):
 
 
 def _parse_line(line: str) -> bytes:
-    for pattern in _COMMENT, _TIME, _BYTES_PREFIX:
+    if literals := _PYTHON_BYTES.findall(line):
+        return (
+            "".join(body for _, body in literals)
+            .encode()
+            .decode("unicode_escape")
+            .encode("latin-1")
+        )
+    for pattern in _COMMENT, _TIME:
         line = pattern.sub(_blank, line)
     if label := _LABEL.match(line):
         # With nothing after it, it is no label but a remark that follows the bytes.
@@ -91,7 +99,7 @@ def _only_hex(line: str) -> bool:
 
 def _is_prose(word: str) -> bool:
     """A word, as opposed to hex with a slip in it."""
-    if re.fullmatch(r"x[0-9a-z]{1,2}", word, re.I) and word.lower() != "xor":
+    if re.fullmatch(r"x\d\w*|x[a-f]\w*|x\w?\w", word, re.I) and word.lower() != "xor":
         return False
     digits = len(re.findall(_HEX, word, re.I))
     if _is_hex(word):

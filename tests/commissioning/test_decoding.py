@@ -33,6 +33,7 @@ def decode(model, text):
         "AAh BBh 05h 00h 00h 00h 04h 01h 05h",
         "AA BB 5 0 0 0 4 1 5",
         r"b'\xaa\xbb\x05\x00\x00\x00\x04\x01\x05'",
+        "\x1b[32mTX\x1b[0m \x1b[1;36mAA BB 05 00 00 00 04 01 05\x1b[0m",
         "Host ⇒ SL500: AABB05000000040105",
         "[2026-01-01 08:00:00.123] TX: AA BB 05 00 00 00 04 01 05 (get model)",
         "Jan 12 08:00:00 gate doors[312]: -> AA BB 05 00 00 00 04 01 05",
@@ -53,6 +54,10 @@ def decode(model, text):
 )
 def test_hex_is_found_however_it_was_pasted(text):
     assert parse_hex(text) == GET_MODEL
+
+
+def test_any_bytes_come_back_from_their_python_form():
+    assert parse_hex(f"got {bytes(range(256))!r}") == bytes(range(256))
 
 
 @pytest.mark.parametrize(
