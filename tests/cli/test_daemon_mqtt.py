@@ -3,7 +3,9 @@
 import asyncio
 import json
 import os
+import resource
 import signal
+import socket
 import subprocess
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -118,7 +120,7 @@ async def test_after_an_outage_the_log_is_whole_but_old_taps_are_not_sent(
         async with broker.listener() as before:
             await hq.tap(run, "AAAAAAAA")
             await before.until("busmgr/hq/log", uid="AAAAAAAA")
-            broker.kill()
+        broker.kill()
         await hq.tap(run, "BBBBBBBB")
         await asyncio.sleep(2.1)
         run.process.send_signal(signal.SIGSTOP)  # until the listener is back too
@@ -194,6 +196,34 @@ async def test_a_damaged_journal_and_a_full_stdout_stop_no_door(broker, heard, t
                 status, _, logs = await run.finish(signal.SIGTERM)
     assert "journal failing" in logs and "no longer printed" in logs
     assert (status, journal.read_bytes()) == (0, junk)
+
+
+async def test_a_disk_that_fills_stops_no_door_and_loses_nothing(broker, heard, tmp_path):
+    def limit_files(size):
+        ceiling = resource.getrlimit(resource.RLIMIT_FSIZE)[1]
+        resource.prlimit(run.process.pid, resource.RLIMIT_FSIZE, (size or ceiling, ceiling))
+
+    async with controller(tmp_path, broker.port, JOURNAL) as hq, busmgr("run", hq.path) as run:
+        await heard.until_state("busmgr/hq/door1/status", "online")
+        limit_files(1)
+        assert await hq.tap(run, "1EA68671") == await heard.until("busmgr/hq/door1/card")
+        await until_logged(run, "journal failing; events are reported without being stored")
+        limit_files(None)
+        await until_logged(run, "journal recovered")
+        await run.finish(signal.SIGTERM)
+    assert hq.journal() == run.events
+
+
+@pytest.mark.parametrize("tls", ["false", "true"])
+async def test_a_broker_that_never_answers_holds_up_neither_polling_nor_a_stop(tmp_path, tls):
+    with socket.create_server((HOST, 0)) as mute:
+        async with (
+            controller(tmp_path, mute.getsockname()[1], f"tls = {tls}") as hq,
+            busmgr("run", hq.path) as run,
+        ):
+            await hq.tap(run, "1EA68671")
+            status, _, logs = await run.finish(signal.SIGTERM)
+    assert status == 0 and "not yet published" in logs and "Traceback" not in logs
 
 
 async def test_commands_are_answered_and_retained_or_huge_ones_never_run(broker, heard, tmp_path):

@@ -28,8 +28,9 @@ def path(tmp_path):
 
 
 @pytest.fixture(autouse=True)
-def quick_retries(monkeypatch):
+def quick_retries_and_no_hurry(monkeypatch):
     monkeypatch.setattr(recorder, "_TICK", 0.02)
+    monkeypatch.setattr(recorder, "PATIENCE", 60)
 
 
 def store_at(path, **keys):
@@ -176,8 +177,7 @@ def test_two_daemons_cannot_share_a_journal(path):
         assert second.open() == 0
 
 
-async def test_an_event_is_released_only_once_it_is_stored(path, monkeypatch):
-    monkeypatch.setattr(recorder, "PATIENCE", 60)
+async def test_an_event_is_released_only_once_it_is_stored(path):
     async with running(path.parent / "new" / path.name) as rig:
         await rig.add("a", "b")
         assert stored(path.parent / "new" / path.name) == ["a", "b"]
@@ -212,7 +212,9 @@ async def hung(rig, path):
 
 
 @pytest.mark.parametrize("fault", [locked, full, hung])
-async def test_a_failing_disk_holds_nothing_back_and_is_caught_up(path, fault):
+async def test_a_failing_disk_holds_nothing_back_and_is_caught_up(path, fault, monkeypatch):
+    if fault is hung:
+        monkeypatch.setattr(recorder, "PATIENCE", 0.1)
     with capture_logs() as logs:
         async with running(path) as rig:
             async with fault(rig, path):
