@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test soak bench plot
+.PHONY: demo test soak fuzz bench plot
 
 demo: .venv/.runtime
 	$(BIN)/busmgr demo
@@ -14,6 +14,13 @@ test: .venv/.dev
 
 soak: .venv/.dev
 	$(BIN)/python -m tests.campaign
+
+fuzz: .venv/.fuzz
+	mkdir -p .fuzz/decoders .fuzz/exchanges .fuzz/captures .fuzz/files
+	cp configs/*.toml .fuzz/files
+	for target in decoders exchanges captures files; do \
+		$(BIN)/python -m tests.fuzz $$target .fuzz/$$target -artifact_prefix=.fuzz/ -max_total_time=120 || exit; \
+	done
 
 bench: .venv/.bench
 	$(BIN)/python -m tests.benchmarks

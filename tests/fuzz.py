@@ -1,0 +1,120 @@
+"""`make fuzz`: coverage-guided fuzzing of all that reads a reader's bytes or a user's text.
+
+Each target may raise only the errors that its callers expect. Further arguments go to libFuzzer.
+"""
+
+import struct
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["busmgr"]):
+    import busmgr
+    from busmgr.bus import Done, Junk, Send
+    from busmgr.commissioning.decoding import Decoder
+    from busmgr.commissioning.keys import parse_keys
+    from busmgr.commissioning.pasted import parse_hex
+    from busmgr.readers import aabb, acg, rfid_m1, rhmmf1rw
+    from busmgr.readers.acg import dialogues, tags
+    from busmgr.readers.models import find_model
+    from busmgr.readers.toolkit import find_toolkit
+    from busmgr.service.config import load_config
+    from busmgr.sim import MifareClassic, SimLine
+
+    TOOLKITS = {
+        model: find_toolkit(model)
+        for model in map(find_model, ("rfid-m1", "sl500", "acg-dual", "acg-dual-ascii", "rhmmf1rw"))
+    }
+
+TABLES = {
+    busmgr.RfidM1: rfid_m1.commands.BY_CODE,
+    busmgr.Sl500: aabb.commands.BY_CODE,
+    busmgr.AcgDual: acg.command.BY_CODE,
+    busmgr.AcgDualAscii: acg.command.BY_CODE,
+    busmgr.Rhmmf1rw: rhmmf1rw.commands.BY_CODE,
+}
+COMMANDS = [(model, command) for model, table in TABLES.items() for command in table.values()]
+DECODERS = [command.decode for _, command in COMMANDS]
+DECODERS += [read for shape in tags._FORMATS for read in (shape.card, shape.activation)]
+SCRATCH = tempfile.TemporaryDirectory()
+
+
+def chunk(source, model, command):
+    """Raw bytes, or bytes inside a valid frame, which chance alone would seldom make."""
+    form, status = source.ConsumeIntInRange(0, 2), source.ConsumeIntInRange(0, 255)
+    data = source.ConsumeBytes(source.ConsumeIntInRange(1, 22 if model is busmgr.Rhmmf1rw else 60))
+    if not (form and data):
+        return data
+    code, is_reply = command.code, form == 1
+    match model.model:
+        case "rfid-m1" if is_reply:
+            return rfid_m1.frames.encode_reply(0x80, 0, status, data[1:])
+        case "rfid-m1":
+            return rfid_m1.frames.encode_request(0x80, 0, code[0], 0, data[1:])
+        case "sl500" if is_reply:
+            return aabb.frames.encode_reply(0, code, status, data[1:])
+        case "sl500":
+            return aabb.frames.encode_request(0, code, data[1:])
+        case "acg-dual":
+            return acg.frames.encode(*((0, data) if is_reply else (1, command.binary(data[1:]))))
+        case "acg-dual-ascii":
+            return data.hex().encode() + b"\r\n" if is_reply else command.ascii(data[1:])
+    return b"\x06\x02" + rhmmf1rw.frames.encode_block(
+        0x20, status if is_reply else code[0], data[1:]
+    )
+
+
+def decoders(source):
+    with suppress(ValueError, struct.error):
+        source.PickValueInList(DECODERS)(source.ConsumeBytes(300))
+
+
+def exchanges(source):
+    model, command = source.PickValueInList(COMMANDS)
+    reader = model(busmgr.open_bus(SimLine()))
+    choices = [reader._exchange(command, bytes(2)), reader._fence()]
+    if reader.protocol == "acg":
+        stream = dialogues.Stream(reader._link, acg.commands.CONTINUOUS_READ, id, lambda: False)
+        choices += [dialogues.TagList(reader._link), dialogues.RollCall(9600), stream]
+    exchange = source.PickValueInList([choice for choice in choices if choice])
+    exchange.junk = Junk()
+    step = exchange.start()
+    with suppress(busmgr.ReaderError):
+        while source.remaining_bytes() and not isinstance(step, Done):
+            if isinstance(step, Send) and step.data:
+                exchange.sent()
+            if source.ConsumeBool():
+                step = exchange.feed(chunk(source, model, command))
+            elif exchange.mid_frame:
+                step = exchange.stalled()
+            elif (step := exchange.expired()) is None:
+                break
+            assert isinstance(exchange.reply, bytes)
+
+
+def captures(source):
+    model, command = source.PickValueInList(COMMANDS)
+    toolkit, stream = TOOLKITS[model], b"".join(chunk(source, model, command) for _ in range(4))
+    assert sum(piece.size for piece in Decoder(toolkit).pieces(stream)) == len(stream)
+    with suppress(busmgr.UnsupportedError):
+        toolkit.answers_in(stream)
+
+
+def files(source):
+    data = source.ConsumeBytes(4096)
+    text = data.decode(errors="replace")
+    for read, given in (parse_keys, text), (parse_hex, text), (MifareClassic.from_dump, data):
+        with suppress(ValueError):
+            read(given)
+    (path := Path(SCRATCH.name, "site.toml")).write_bytes(data)
+    with suppress(busmgr.ConfigError):
+        load_config(path)
+
+
+if __name__ == "__main__":
+    target = globals()[sys.argv.pop(1)]
+    atheris.Setup(sys.argv, lambda data: target(atheris.FuzzedDataProvider(data)))
+    atheris.Fuzz()
