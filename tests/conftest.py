@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 import structlog
 from hypothesis import settings
@@ -6,6 +8,9 @@ settings.register_profile("quick", derandomize=True, max_examples=100, deadline=
 settings.load_profile("quick")
 
 pytest.register_assert_rewrite("tests.support")
+
+# Otherwise looptime makes a loop for the first plain test, and never closes it.
+asyncio.set_event_loop(None)
 
 
 def pytest_collection_modifyitems(items):

@@ -22,11 +22,11 @@ from tests.support import until
 HOST = "127.0.0.1"
 
 
-def installed(program):
+def installed(program, package=None):
     """Its path. Without it the test is skipped, except under CI, where that would hide a fault."""
     if not (path := shutil.which(program, path=f"{os.environ.get('PATH', '')}:/usr/sbin")):
         give_up = pytest.fail if os.environ.get("CI", "").lower() in ("true", "1") else pytest.skip
-        give_up(f"{program} is not installed (Debian: apt-get install {program})")
+        give_up(f"{program} is not installed (Debian: apt-get install {package or program})")
     return path
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -16,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults, serve_pty
 from tests.cli.logs import until_logged
 from tests.cli.programs import busmgr, write_site
-from tests.servers import HOST, free_port
+from tests.servers import HOST, free_port, installed
 
 ROOT = Path(__file__).parents[2]
 
@@ -106,13 +105,12 @@ async def test_systemd_is_told_of_each_stage_even_with_no_adapter(tmp_path, pref
             assert (await run.finish())[0] == 0
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 def test_the_unit_is_valid(tmp_path):
     unit = (ROOT / "configs/busmgr.service").read_text()
     (path := tmp_path / "busmgr.service").write_text(
         unit.replace("/opt/busmgr/bin/busmgr", sys.executable).replace("/bin/kill", sys.executable)
     )
-    verify = ["systemd-analyze", "verify", "--man=no", path]
+    verify = [installed("systemd-analyze", "systemd"), "verify", "--man=no", path]
     result = subprocess.run(verify, capture_output=True, text=True)
     assert result.returncode == 0 and path.name not in result.stderr
 
