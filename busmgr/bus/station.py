@@ -140,7 +140,10 @@ class Station:
                 operation.repeat is Repeat.SAFE or not outcome.delivered
             )
             if not (harmless and self.count_retry(attempts)):
-                raise self._error(outcome, operation)
+                try:
+                    raise self._error(outcome, operation)
+                finally:
+                    del outcome  # the traceback holds this frame, and a cycle costs a collection
 
     def count_retry(self, attempts: int) -> bool:
         """Whether to try again after this many failures. A dead reader's poll gets one try."""

@@ -106,7 +106,9 @@ class Wire:
         step: Step[Any] | Exception
         try:
             step = exchange.feed(event) if isinstance(event, bytes) else event()
-        except Exception as error:  # a refusal, or a bug in a driver: both belong to the caller
+        except ReaderError as refusal:
+            step = refusal.with_traceback(None)  # or every empty poll would leave a cycle behind
+        except Exception as error:  # a bug in a driver belongs to the caller too
             step = error
         if step is None:
             return False
