@@ -21,8 +21,9 @@ def run_check(path: str, *, probe: bool, as_json: bool) -> None:
         for plan in plans:
             _estimate(plan, report)
         report.say(f"{path} is valid.")
-        if probe and (failed := asyncio.run(_probe(plans, report))):
-            fail(f"{failed} of {len(config.readers)} readers failed")
+        failed = asyncio.run(_probe(plans, report)) if probe else 0
+    if failed:
+        fail(f"{failed} of {len(config.readers)} readers failed")
 
 
 def _estimate(plan: LinePlan, report: Report) -> None:
@@ -56,7 +57,6 @@ async def _probe(plans: list[LinePlan], report: Report) -> int:
                 done, failed = done + 1, failed + (verdict.cause is not None)
                 _show(plan.name, verdict, report)
                 report.progress("trying readers", done, total)
-    report.say()
     return failed
 
 

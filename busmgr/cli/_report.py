@@ -2,10 +2,9 @@
 
 import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Self
 
-from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
@@ -46,17 +45,6 @@ class Report:
         self._clear_bar()
         for line in () if self._as_json else lines:
             self._out.print(line if isinstance(line, Text) else printable(line))
-
-    def table(self, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        """Never wrapped or cut short, so that a long name can be copied."""
-        cells = [[printable("-" if cell is None else cell) for cell in row] for row in rows]
-        widths = [max(map(cell_len, column)) for column in zip(headings, *cells, strict=True)]
-
-        def aligned(row: Sequence[str]) -> str:
-            pairs = zip(row, widths, strict=True)
-            return "  ".join(cell + " " * (size - cell_len(cell)) for cell, size in pairs).rstrip()
-
-        self.say(Text(aligned(headings), style="dim"), *map(aligned, cells))
 
     def note(self, message: str) -> None:
         self._clear_bar()

@@ -15,6 +15,7 @@ from busmgr.commissioning.scan import Scan
 from busmgr.readers import Reader
 from busmgr.readers.models import find_model
 from busmgr.readers.probe import Probe
+from busmgr.readers.toolkit import all_toolkits
 
 
 def run_scan(
@@ -30,6 +31,11 @@ def run_scan(
     wanted = None if model is None else find_model(model)
     if wanted is not None and baudrate is not None:
         check_speed(wanted, baudrate)
+    elif baudrate is not None:
+        speeds = sorted({speed for kit in all_toolkits() for speed in kit.models[0].baudrates})
+        if baudrate not in speeds:
+            listed = ", ".join(map(str, speeds))
+            raise ValueError(f"no model runs at {baudrate}; choose from {listed}")
     bus = open_bus(port, baudrate or 9600)
     if bus.is_gateway and baudrate is None:
         raise ValueError("a gateway's speed is set on the gateway; give it with --baudrate")
@@ -61,22 +67,28 @@ async def _search(
 ) -> list[Finding]:
     found = []
     async with bus:
-        with Probe(bus) as probe:
-            scan = Scan(
-                probe,
-                baudrate=baudrate,
-                model=model,
-                also=also,
-                progress=report.progress,
-                note=report.note,
-            )
-            async for finding in scan.findings():
-                if model in (None, finding.model):
-                    found.append(finding)
-                    _show(finding, report)
-                else:
-                    report.note(f"Another model answers: {finding_text(finding)}")
+        probe = Probe(bus)
+        scan = Scan(
+            probe,
+            baudrate=baudrate,
+            model=model,
+            also=also,
+            progress=report.progress,
+            note=report.note,
+        )
+        async for finding in scan.findings():
+            if model is None or _is_wanted(finding, model):
+                found.append(finding)
+                _show(finding, report)
+            else:
+                report.note(f"Another model answers: {finding_text(finding)}")
     return found
+
+
+def _is_wanted(finding: Finding, model: type[Reader]) -> bool:
+    """The same reader in a mode that has no addresses counts too."""
+    in_other_mode = finding.model.protocol == model.protocol and not finding.model.addresses
+    return finding.model is model or in_other_mode
 
 
 def _show(finding: Finding, report: Report) -> None:

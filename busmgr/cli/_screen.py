@@ -157,8 +157,8 @@ def _card_lines(card: CardArrived, width: int) -> list[Text]:
 
 
 def _event_line(event: ReaderEvent) -> Text:
-    uid = f"  {event.uid}" if isinstance(event, CardEvent) else ""
+    uid = f"{event.uid} at " if isinstance(event, CardEvent) else ""
     return Text.assemble(
         (f"{event.time.astimezone():%H:%M:%S}  ", "dim"),
-        printable(f"{event.kind.replace('_', ' '):14}  {event.reader}{uid}"),
+        printable(f"{event.kind.replace('_', ' '):14}  {uid}{event.reader}"),
     )

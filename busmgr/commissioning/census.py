@@ -13,7 +13,7 @@ SEVERAL = "several readers answer here"
 
 # A sweep moves on this soon after each request. Most readers have begun to answer by then, and
 # whatever a slower one sends later has the addresses before it asked again at leisure.
-_SWEEP_WAIT = 0.03
+_SWEEP_WAIT = 0.025
 _TRIES = 3
 # Most lines use these addresses alone, so one lost reply must not hide a reader there.
 _ASKED_TWICE = range(1, 33)
@@ -64,7 +64,8 @@ class Census:
             self._found = {address: self._finding(each) for address, each in named if address}
         if roll.complete:
             await self._look_closer(set(leads))
-        else:
+            await self._look_closer(await self._sweep(_ASKED_TWICE))
+        if not roll.complete or self._found.keys() - leads:
             likely = self._toolkit.likely_addresses()
             await self._sweep_outwards([*leads, *likely, *also, *_ASKED_TWICE])
             await self._look_closer(set(leads) - self._found.keys())
@@ -98,29 +99,26 @@ class Census:
         )
 
     async def _sweep_outwards(self, addresses: list[int]) -> None:
-        """Readers are numbered in runs, so go on to the neighbours of each that is found."""
+        """Readers are numbered in runs, so go on near each that is found, and retry the gaps."""
         asked: set[int] = set()
-        while addresses := [each for each in addresses if each in self._model.addresses]:
+        while addresses:
             await self._look_closer(await self._sweep(addresses))
             asked.update(addresses)
-            reach = range(-_NEIGHBOURHOOD, _NEIGHBOURHOOD + 1)
-            addresses = sorted({found + step for found in self._found for step in reach} - asked)
+            addresses = sorted(self._near_those_found(_NEIGHBOURHOOD) - asked)
+        await self._look_closer(await self._sweep(sorted(self._near_those_found(1))))
+
+    def _near_those_found(self, reach: int) -> set[int]:
+        return {found + step for found in self._found for step in range(-reach, reach + 1)}
 
     async def _sweep(self, addresses: Sequence[int]) -> set[int]:
         """Ask each address briefly. Returns those that need a closer look."""
         probe, toolkit = self._probe, self._toolkit
+        valid = self._model.addresses
+        if not (addresses := [a for a in addresses if a in valid and a not in self._found]):
+            return set()
         lag = math.ceil(probe.patience / _SWEEP_WAIT)
         asked: list[int] = []
         doubtful: set[int] = set()
-
-        def weigh(heard: Heard) -> None:
-            senders = [answer.address for answer in heard.answers]
-            if senders == asked[-1:] and not heard.garbled:
-                self._found[asked[-1]] = self._finding(heard.answers[0])
-                return
-            doubtful.update(sender for sender in senders if sender is not None)
-            if heard.garbled or None in senders:
-                doubtful.update(asked[-lag:])
 
         for done, address in enumerate(addresses):
             self._report("asking each address", done, len(addresses))
@@ -128,11 +126,24 @@ class Census:
                 asked.append(address)
                 request, until = toolkit.greeting(address), toolkit.is_answered
                 data = await probe.ask(request, _SWEEP_WAIT, until=until, linger=False)
-                weigh(toolkit.answers_in(data))
-        if stragglers := await probe.ask(b""):
-            doubtful.update(asked[-1:])
-            weigh(toolkit.answers_in(stragglers))
-        return doubtful
+                doubtful |= await self._weigh(toolkit.answers_in(data), asked[-lag:])
+        stragglers = toolkit.answers_in(await probe.ask(b""))
+        if stragglers.answers:
+            doubtful.add(asked[-1])  # the second of two twins, perhaps
+        return doubtful | await self._weigh(stragglers, asked[-lag:])
+
+    async def _weigh(self, heard: Heard, recent: list[int]) -> set[int]:
+        """Note a plain answer from the latest address, or return the addresses in doubt."""
+        latest, senders = recent[-1], [answer.address for answer in heard.answers]
+        if heard.garbled:
+            return set(recent) | set(filter(None, senders))
+        if senders == [latest]:
+            self._found[latest] = self._finding(heard.answers[0])
+        elif senders == [None] and (finding := await self._ask(latest)):
+            self._found[latest] = finding
+        elif senders:  # a late reply, which may also have drowned the latest request
+            return set(recent if None in senders else [latest]) | set(filter(None, senders))
+        return set()
 
     async def _look_closer(self, addresses: set[int]) -> None:
         for done, address in enumerate(sorted(addresses)):

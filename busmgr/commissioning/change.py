@@ -104,19 +104,19 @@ class Change:
     async def _locate(self, by_serial_number: bool = False) -> Finding | None:
         """The one reader that is meant, so that a change need never be broadcast to others."""
         speed = self._bus.baudrate
-        with Probe(self._bus) as probe:
-            upset = None if self.toolkit.obeys_noise else await find_easily_upset(probe, speed)
-            if upset:
-                name = upset.model.model
-                raise BusmgrError(f"the reader on this line is an {name}; use --model {name}")
-            tune(probe, speed)
-            if by_serial_number:
-                return None
-            census = Census(probe, self.toolkit, self._model, self._progress)
-            if self._address is None:
-                found = await census.take(thorough=True)
-            else:
-                found = list(filter(None, [await census.at(self._address)]))
+        probe = Probe(self._bus)
+        upset = None if self.toolkit.obeys_noise else await find_easily_upset(probe, speed)
+        if upset:
+            name = upset.model.model
+            raise BusmgrError(f"the reader on this line is an {name}; use --model {name}")
+        tune(probe, speed)
+        if by_serial_number:
+            return None
+        census = Census(probe, self.toolkit, self._model, self._progress)
+        if self._address is None:
+            found = await census.take(thorough=True)
+        else:
+            found = list(filter(None, [await census.at(self._address)]))
         where = "" if self._address is None else f" at address {self._address}"
         if not found:
             raise ReplyTimeoutError(
@@ -149,10 +149,10 @@ class Change:
         return None
 
     async def _look(self, model: type[Reader], address: int | None) -> Finding | None:
-        with Probe(self._bus) as probe:
-            if model.addresses:
-                await probe.ask(b"")  # let the replies to a broadcast die down
-            return await Census(probe, find_toolkit(model), model).at(address)
+        probe = Probe(self._bus)
+        if model.addresses:
+            await probe.ask(b"")  # let the replies to a broadcast die down
+        return await Census(probe, find_toolkit(model), model).at(address)
 
     async def _await(
         self, model: type[Reader], address: int | None, seconds: float, doing: str

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import anyio
@@ -22,6 +22,11 @@ _REACTION = 0.002
 _ADAPTER_DELAY = 0.001
 _BATCHING_ADAPTER_DELAY = 0.016
 _GATEWAY_DELAY = 0.01
+
+_COLLISION = (
+    f"{SEVERAL}, or noise spoils every reply; give each an address of its own, "
+    "and check the termination"
+)
 
 
 def estimate_round(bus: Bus, readers: Iterable[Reader]) -> float | None:
@@ -53,10 +58,8 @@ class Verdict:
 
 
 async def examine(bus: Bus, readers: Mapping[str, Reader]) -> AsyncGenerator[Verdict, None]:
-    """Open the bus and try each reader. The handles are used up."""
+    """Open the bus and try each reader."""
     untried = dict(readers)
-    for reader in readers.values():
-        reader.detach()  # a probe needs the line to itself
     try:
         async with bus:
             async for verdict in _Examination(bus, readers).verdicts():
@@ -67,9 +70,16 @@ async def examine(bus: Bus, readers: Mapping[str, Reader]) -> AsyncGenerator[Ver
             yield Verdict(name, cause="port", advice=str(error.args[0]))
 
 
+async def _greet(name: str, reader: Reader) -> Verdict:
+    await reader.version()  # the first call also sets the reader up
+    started = anyio.current_time()
+    return Verdict(name, await reader.version(), anyio.current_time() - started)
+
+
 class _Examination:
     def __init__(self, bus: Bus, readers: Mapping[str, Reader]) -> None:
         self._bus = bus
+        self._probe = Probe(bus)
         self._speed = bus.baudrate
         self._readers = readers
         self._searched_other_speeds = False
@@ -79,65 +89,51 @@ class _Examination:
         """Why no frame may be sent."""
 
     async def verdicts(self) -> AsyncIterator[Verdict]:
-        with Probe(self._bus) as probe:
-            await self._rule_out_the_easily_upset(probe, self._speed)
+        await self._rule_out_the_easily_upset(self._speed)
         for name, reader in self._readers.items():
             if self._upset is not None:
                 yield Verdict(name, cause="model", advice=self._upset)
                 continue
-            if await self._denies_an_echo(reader):
-                advice = 'the adapter hears its own requests; remove echo = "off" from the line'
-                yield Verdict(name, cause="echo", advice=advice)
-                continue
             try:
-                yield await self._greet(name, reader)
+                greeted = await _greet(name, reader)
+                flaw = await self._hidden_flaw(reader)
+                yield greeted if flaw is None else replace(greeted, cause=flaw[0], advice=flaw[1])
             except LineDownError:
                 raise
             except BusmgrError as error:
-                with Probe(self._bus) as probe:
-                    cause, advice = await self._explain(probe, reader, error)
+                cause, advice = await self._explain(reader, error)
                 yield Verdict(name, cause=cause, advice=advice)
 
-    async def _denies_an_echo(self, reader: Reader) -> bool:
-        """Some commands would still work, so a version that comes proves nothing."""
-        if self._bus._scheduler.settings.echo != "off":
-            return False
-        with Probe(self._bus) as probe, suppress(UnsupportedError):
-            await find_toolkit(type(reader)).call(probe, reader.address)
-        return probe.echoes
-
-    async def _greet(self, name: str, configured: Reader) -> Verdict:
-        own = configured._station.timing
-        reader = type(configured)(
-            self._bus,
-            configured.address,
-            name=name,
-            packet_timeout=own.packet_timeout,
-            byte_timeout=own.byte_timeout,
-            retries=own.retries,
+    async def _hidden_flaw(self, reader: Reader) -> tuple[Cause, str] | None:
+        """What may leave a version intact, and yet spoil polls or open the wrong door."""
+        found = None
+        with suppress(UnsupportedError):
+            census = Census(self._probe, find_toolkit(type(reader)), type(reader))
+            found = await census.at(reader.address)
+        return self._denied_echo() or (
+            ("collision", _COLLISION) if found and found.several else None
         )
-        try:
-            await reader.version()  # the first call also sets the reader up
-            started = anyio.current_time()
-            return Verdict(name, await reader.version(), anyio.current_time() - started)
-        finally:
-            reader.detach()
 
-    async def _rule_out_the_easily_upset(self, probe: Probe, speed: int | None) -> None:
-        found = await find_easily_upset(probe, speed)
-        tune(probe, self._speed)
+    def _denied_echo(self) -> tuple[Cause, str] | None:
+        if self._probe.echoes and self._bus._scheduler.settings.echo == "off":
+            return "echo", 'the adapter hears its own requests; remove echo = "off" from the line'
+        return None
+
+    async def _rule_out_the_easily_upset(self, speed: int | None) -> None:
+        found = await find_easily_upset(self._probe, speed)
+        tune(self._probe, self._speed)
         if found and not any(type(reader) is found.model for reader in self._readers.values()):
             self._upset = (
                 f"an {found.model.model} answers at {found.baudrate} baud, and would act on other "
                 "makes' frames; configure it as that, or give it an address with busmgr set-address"
             )
 
-    async def _explain(self, probe: Probe, reader: Reader, error: BusmgrError) -> tuple[Cause, str]:
+    async def _explain(self, reader: Reader, error: BusmgrError) -> tuple[Cause, str]:
         # What is heard at first may be only a late reply.
-        noisy = Heard(junk=len(await probe.ask(b"") and await probe.ask(b""))).garbled
+        noisy = Heard(junk=len(await self._probe.ask(b"") and await self._probe.ask(b""))).garbled
         try:
             toolkit = find_toolkit(type(reader))
-            if not noisy and (explanation := await self._seek(probe, toolkit, reader)):
+            if not noisy and (explanation := await self._seek(toolkit, reader)):
                 return explanation
         except UnsupportedError:
             return "noise" if noisy else "silence", str(error.args[0])
@@ -148,30 +144,26 @@ class _Examination:
             )
         adapter = (
             "only the adapter's echo comes back, so the adapter works; "
-            if probe.echoes
+            if self._probe.echoes
             else "nothing comes back; "
         )
         return "silence", f"{adapter}check the reader's power, the A/B polarity and the model"
 
-    async def _seek(
-        self, probe: Probe, toolkit: Toolkit, reader: Reader
-    ) -> tuple[Cause, str] | None:
+    async def _seek(self, toolkit: Toolkit, reader: Reader) -> tuple[Cause, str] | None:
         """Look for it here with more patience, then at other speeds and other addresses."""
-        census = Census(probe, toolkit, type(reader))
-        if found := await census.at(reader.address):
-            if found.several:
-                return "collision", (
-                    f"{SEVERAL}, or noise spoils every reply; give each an address of its own, "
-                    "and check the termination"
-                )
+        census = Census(self._probe, toolkit, type(reader))
+        found = await census.at(reader.address)
+        if found and (echo := self._denied_echo()):
+            return echo
+        if found and not found.several:
             return "noise", (
                 "it answers, but late or not every time; check the termination, "
                 "and any packet_timeout, allowance or echo in the config"
             )
-        if not self._bus.is_gateway and (
-            elsewhere := await self._try_speeds(probe, census, reader)
-        ):
+        if elsewhere := await self._try_speeds(census, reader):
             return elsewhere
+        if found:
+            return "collision", _COLLISION
         if reader.protocol not in self._present:
             findings = await census.take(thorough=False)
             self._present[reader.protocol] = {f.address for f in findings if f.address is not None}
@@ -184,21 +176,23 @@ class _Examination:
             return "silence", "others on the line answer; check this one's power and its own wires"
         return None
 
-    async def _try_speeds(
-        self, probe: Probe, census: Census, reader: Reader
-    ) -> tuple[Cause, str] | None:
+    async def _try_speeds(self, census: Census, reader: Reader) -> tuple[Cause, str] | None:
+        if self._bus.is_gateway:
+            return None
         if not self._searched_other_speeds:
             self._searched_other_speeds = True
-            await self._rule_out_the_easily_upset(probe, None)
+            await self._rule_out_the_easily_upset(None)
         if self._upset is not None:
             return "model", self._upset
         try:
             for speed in speeds_of(type(reader)):
-                if speed != self._speed and tune(probe, speed) and await census.at(reader.address):
+                if speed == self._speed or not tune(self._probe, speed):
+                    continue
+                if (found := await census.at(reader.address)) and not found.several:
                     return "speed", (
                         f"it answers at {speed} baud, not {self._speed}; "
                         "change the line's baudrate, or use busmgr set-baudrate"
                     )
         finally:
-            tune(probe, self._speed)
+            tune(self._probe, self._speed)
         return None

@@ -2,10 +2,11 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import TypeVar
 
 from busmgr.bus import Bus, Done, Exchange, Operation, Repeat, Send, Step, timing
 from busmgr.bus.sharing import Seat
+from busmgr.bus.station import Station
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ _KEEP_LISTENING = Send(b"", 0, 0, fixed_wait=True)
 
 
 class Probe:
-    """Sends bytes, and returns all that comes back. Use it with `with`, on a bus of no handles."""
+    """Sends bytes, and returns all that comes back. No handle may be talking meanwhile."""
 
     def __init__(self, bus: Bus) -> None:
         self.bus = bus
@@ -28,13 +29,16 @@ class Probe:
         self.echoes = False
         """Whether a request has come back."""
         self._sent: deque[bytes] = deque(maxlen=16)
-
-    def __enter__(self) -> Self:
-        self._station = self.bus._attach("probe", Seat("probe", None), {}, lambda: None)
-        return self
-
-    def __exit__(self, *exc_info: object) -> None:
-        self.bus._detach(self._station)
+        # Not attached to the bus: it is no reader, so it takes nobody's seat.
+        self._station = Station(
+            bus._scheduler,
+            bus._log,
+            line=bus.name,
+            name="probe",
+            seat=Seat("probe", None),
+            timing={},
+            make_fence=lambda: None,
+        )
 
     def wire_time(self, size: int) -> float:
         return size * self._station.scheduler.settings.character_time

@@ -81,7 +81,7 @@ class Heard:
     junk: int = 0
     """Bytes that were part of no frame."""
     complete: bool = False
-    """Whether it is certain that no other reader of this protocol is there."""
+    """Whether every reader had a turn of its own, so that trying all addresses is needless."""
     unaddressed: bool = False
     """Whether what answered obeys every request, so that asking by address is pointless."""
 

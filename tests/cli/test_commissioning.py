@@ -121,8 +121,8 @@ async def test_a_card_is_written_debited_read_and_dumped_without_showing_a_key(t
     reader.present(card)
     (keys := tmp_path / "keys.txt").write_text(f"# ours\r\n{A}\r\n{B}\r\n{'F' * 12}", "utf-16")
     saved, text = tmp_path / "card.mfd", b"[red]\x1b[2J text!!"
-    async with port_of(reader) as port:
-        model = "--model", "sl500"
+    async with port_of(reader, baudrate=115200) as port:
+        model = "--model", "sl500", "--baudrate", 115200
         keyed = *model, "--keys", keys
         shown = [
             await records("card", "write", port, 6, text.hex(), *keyed),
@@ -162,6 +162,7 @@ async def test_no_card_is_status_3():
     ("arguments", "problem"),
     [
         ("scan none --model nonesuch", "unknown model"),
+        ("scan none --baudrate 96000", "no model runs at 96000"),
         ("scan socket://127.0.0.1:1", "give it with --baudrate"),
         ("set-address none 0 --model rfid-m1", "from 1 to 255"),
         ("set-address none 1 --model rhmmf1rw", "has no address"),

@@ -7,6 +7,7 @@ from busmgr.sim import SimLine, SimRfidM1, faults
 from busmgr.sim.readers.aabb import SimSl500
 from busmgr.sim.readers.acg import SimAcgDualAscii
 from busmgr.sim.readers.rhmmf1rw import SimRhmmf1rw
+from tests.commissioning.lines import TidyLine
 from tests.models import each_variant
 from tests.support import handle_for, now, rig
 
@@ -62,6 +63,11 @@ async def test_an_echo_that_the_config_denies_is_named():
     assert verdict.cause == "echo"
 
 
+async def test_twins_that_answer_one_after_the_other_do_not_pass():
+    line = TidyLine(SimSl500(1), SimSl500(1), broadcasts="all")
+    assert [verdict.cause for verdict in await verdicts(line, busmgr.Sl500)] == ["collision"]
+
+
 async def test_babble_is_noise():
     line = SimLine(SimRfidM1(1), baudrate=19200)
     line.inject(faults.Babble(seconds=5), times=1)
@@ -79,6 +85,12 @@ async def test_the_readers_after_a_failure_are_still_tried_at_the_right_speed():
     line = SimLine(SimRfidM1(1, baudrate=9600), SimRfidM1(3), baudrate=19200)
     found = await verdicts(line, addresses=(1, 2, 3))
     assert [verdict.cause for verdict in found] == ["speed", "silence", None]
+
+
+async def test_a_dead_reader_among_live_ones_is_told_from_a_dead_line():
+    line = SimLine(SimRfidM1(1), SimRfidM1(2), baudrate=19200)
+    *_, verdict = await verdicts(line, addresses=(1, 2, 3))
+    assert "others on the line answer" in verdict.advice
 
 
 async def test_a_port_that_will_not_open_fails_every_reader():

@@ -21,10 +21,10 @@ pytestmark = pytest.mark.looptime
 
 async def scan(line, baudrate=None, notes=None, **options):
     async with busmgr.open_bus(line, baudrate or 9600) as bus:
-        with Probe(bus) as probe:
-            note = ([] if notes is None else notes).append
-            search = Scan(probe, baudrate=baudrate, note=note, **options)
-            return [finding async for finding in search.findings()]
+        probe = Probe(bus)
+        note = ([] if notes is None else notes).append
+        search = Scan(probe, baudrate=baudrate, note=note, **options)
+        return [finding async for finding in search.findings()]
 
 
 def places(findings):
@@ -137,7 +137,11 @@ async def test_a_reader_that_has_no_address_of_its_own_is_found():
 
 @pytest.mark.parametrize("delay", [0.025, 0.04, 0.06, 0.1])
 async def test_slow_readers_are_found_at_their_own_addresses(delay):
-    sims = [sim(n, device_time=delay) for sim in (SimRfidM1, SimCr500) for n in (40, 41, 99, 255)]
+    sims = [
+        sim(n, device_time=delay)
+        for sim in (SimRfidM1, SimCr500, SimAcgDual)
+        for n in (40, 41, 99, 254)
+    ]
     line = SimLine(*sims, baudrate=9600)
     assert places(await scan(line, 9600)) == expected(line)
 
@@ -195,8 +199,20 @@ async def test_two_acgs_in_ascii_mode_are_a_collision_and_hear_no_frame():
 
 
 async def test_every_protocol_swept_at_9600_takes_under_45_s():
-    sims = [sim(n) for sim in (SimRfidM1, SimSl500, SimAcgDual) for n in range(1, 12)]
+    sims = [sim(n) for sim in (SimRfidM1, SimSl500, SimAcgDual) for n in range(1, 250, 23)]
     started = now()
     found = await scan(SimLine(*sims, SimAcgDual(1), baudrate=9600), 9600)
     assert len(found) == len(sims) and sum(each.several for each in found) == 1
     assert now() - started < 45
+
+
+async def test_an_acg_whose_time_slot_is_lost_is_still_found():
+    line = SimLine(SimAcgDual(1), unheard := SimAcgDual(9))
+    line.inject(faults.DropReply(), reader=unheard, command="Get ID")
+    assert places(await scan(line, model=busmgr.AcgDual)) == expected(line)
+
+
+async def test_one_lost_request_leaves_no_gap_in_a_run():
+    line = SimLine(*map(SimRfidM1, (100, 101, 102)))
+    line.inject(faults.DropRequest(), reader=line.readers[1], times=3)  # two are broadcasts
+    assert places(await scan(line, 115200, model=busmgr.RfidM1)) == expected(line)

@@ -79,7 +79,7 @@ class AabbToolkit(Toolkit):
         return sift(data, frames.START, frames.parse_reply, _model)
 
     def likely_addresses(self) -> Sequence[int]:
-        """All 65,534 would take over half an hour."""
+        """All 65,534 would take about half an hour."""
         return [*range(1, 0x100), *range(0x1201, 0x1231), *_SEEN_IN_MANUALS]
 
     def model_of(self, version: str | None) -> type[Reader] | None:

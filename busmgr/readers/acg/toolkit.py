@@ -25,6 +25,8 @@ _KEY_SIZES = (6, 7, 16, 17)
 _TEXT_LINE = re.compile(rb"([ -~]+)\r\n")
 _REPLY_LINE = re.compile(rb"([0-9A-Z?][ -~]*|!)\r\n")
 _ASCII_TRIES = 3
+# STX, ACK and NAK: what an RHMMF1RW makes of a frame, which is no collision.
+_HANDSHAKE = b"\x02\x06\x15"
 
 
 class BinaryToolkit(Toolkit):
@@ -49,6 +51,8 @@ class BinaryToolkit(Toolkit):
         """Each station answers Get ID in a time slot of its own, so only twins collide."""
         wait = slot_time(frames.BROADCAST, probe.bus.baudrate) + probe.patience
         data = await probe.ask(frames.encode(frames.BROADCAST, c.GET_ID.code), wait)
+        if not data.strip(_HANDSHAKE):
+            return Heard(complete=True)
         heard = sift(data, frames.STX, frames.parse_reply, _station)
         return replace(heard, complete=not heard.garbled)
 
