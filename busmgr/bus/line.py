@@ -91,8 +91,9 @@ class Bus:
     # The rest is for the package's handles and its manager.
 
     def _open_patiently(self, on_change: Callable[[bool, str | None], None]) -> None:
-        """Open in the background, reporting a failure instead of raising it."""
+        """Open in the background, and report a failure. Calls wait for the first attempt."""
         self._keeper.on_change = on_change
+        self._scheduler.expect_port()
         self._keeper.keep_open()
 
     def _attach(

@@ -49,12 +49,16 @@ class Scheduler:
         self._ready_since: float | None = None
         self._after_loss = False
 
-    def start(self, port: Port) -> None:
+    def expect_port(self) -> None:
+        """Take tickets from now on. They wait for `start`, or fail at `stop`."""
         self.loop = asyncio.get_running_loop()
         self.clock = clock_of(self.loop)
         self._alarm = Alarm(self.loop, self.pump)
-        self.wire = Wire(port, self.settings, self._log, self._exchange_ended)
         self.down = None
+
+    def start(self, port: Port) -> None:
+        self.expect_port()
+        self.wire = Wire(port, self.settings, self._log, self._exchange_ended)
         self.pump()
 
     def stop(self, reason: str | None) -> None:

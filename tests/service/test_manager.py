@@ -155,6 +155,16 @@ async def test_a_lost_line_is_one_event_and_its_neighbour_carries_on():
         assert await site.after(1) == ["card_left a1"]
 
 
+async def test_a_command_sent_on_entering_waits_for_the_first_attempt_to_open():
+    working, unplugged = line_of(1), line_of(1)
+    unplugged.unplug()
+    async with manager_for({"a": working, "b": unplugged}) as site:
+        calls = [site.readers[name].led("green") for name in ("a1", "b1")]
+        _, failure = await asyncio.gather(*calls, return_exceptions=True)
+    assert working.readers[0].led == "green"
+    assert "unplugged" in str(failure)
+
+
 async def test_a_port_that_is_missing_at_first_is_waited_for():
     line = line_of(1)
     line.unplug()
