@@ -46,6 +46,7 @@ async def test_ports_and_schema_print_json():
     schema = json.loads(out)
     assert status == 0 and {"lines", "readers", "keys"} <= schema["properties"].keys()
     assert "rfid-m1" in schema["$defs"]["ReaderConfig"]["properties"]["model"]["examples"]
+    assert '{"type": "string"}' in json.dumps(schema["properties"]["keys"])
 
 
 async def test_a_factory_acg_is_found_numbered_sped_up_and_checked(tmp_path):

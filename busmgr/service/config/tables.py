@@ -207,6 +207,7 @@ def _key(value: object, as_table: core_schema.ValidatorFunctionWrapHandler) -> K
 NamedKey = Annotated[
     Key,
     GetPydanticSchema(
-        lambda _, schema_of: core_schema.no_info_wrap_validator_function(_key, schema_of(KeyConfig))
+        lambda _, core_of: core_schema.no_info_wrap_validator_function(_key, core_of(KeyConfig)),
+        lambda core, json_of: {"anyOf": [{"type": "string"}, json_of(core)]},
     ),
 ]
