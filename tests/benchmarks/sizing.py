@@ -1,6 +1,7 @@
 """`make plot`: tap-to-event time against readers on a line, for each model, in virtual time."""
 
 import asyncio
+from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import quantiles
@@ -21,7 +22,9 @@ PLOT = Path(__file__).parents[2] / "docs" / "sizing.png"
 async def p99_of_taps(variant, baudrate, count):
     choose, delays = Random(0), []
     addressed = variant.sim().handle.addresses
-    sims = [variant.sim(n) if addressed else variant.sim() for n in range(1, count + 1)]
+    # The ACG's manual alone says how long a search takes, and that dwarfs the wire.
+    make = variant.sim if variant.names_sender else partial(variant.sim, slow_search=True)
+    sims = [make(n) if addressed else make() for n in range(1, count + 1)]
     async with manager_for([SimLine(*sims, baudrate=baudrate)]) as manager:
         events = manager.events()
 
@@ -42,7 +45,7 @@ async def p99_of_taps(variant, baudrate, count):
 
 
 def main():
-    figure, axes = plt.subplots(figsize=(8, 4.6), layout="constrained")
+    figure, axes = plt.subplots(figsize=(9, 4.6), layout="constrained")
     print("| Model | Baud |", " | ".join(map(str, READERS)), "|")
     for number, variant in enumerate(sorted(MODELS, key=lambda variant: variant.name)):
         handle = variant.sim().handle
@@ -61,9 +64,12 @@ def main():
                 label=f"{handle.model}, {baudrate} baud",
             )
     axes.set(xlabel="Readers on the line", ylabel="Tap to event, 99th percentile (ms)")
-    axes.set(xticks=READERS, ylim=(0, None), title="Simulated readers, 2 ms device time")
+    axes.set(xticks=READERS, yscale="log", title="Simulated readers, default settings")
+    ticks = [50, 100, 200, 500, 1000, 2000, 5000, 10000]
+    axes.set_yticks(ticks, map(str, ticks))
+    axes.minorticks_off()
     axes.grid(alpha=0.3)
-    axes.legend(title="solid: factory speed", fontsize="small")
+    figure.legend(title="solid: factory speed", fontsize="small", loc="outside right upper")
     figure.savefig(PLOT, dpi=100)
 
 
