@@ -4,8 +4,9 @@ import asyncio
 import os
 import platform
 from importlib.metadata import version
+from statistics import median
 
-from tests.benchmarks import exchange_cost, sites
+from tests.benchmarks import exchange_cost, sites, thousand_doors
 
 
 def report(measure, target, met, figures):
@@ -24,6 +25,8 @@ def main():
     ours, theirs, ratio, bare = asyncio.run(exchange_cost.rate_against_blocking())
     figures = f"{ratio:.3f}x, {ours:.1f} against {theirs:.1f}; a bare callback {bare:.3f}x"
     report("Exchanges a second, against a blocking loop", "at least 0.98x", ratio >= 0.98, figures)
+    cold, hot = (asyncio.run(exchange_cost.turnaround(paced=paced)) for paced in (True, False))
+    print(f"       reply to request: {cold * 1e6:.0f} us after a wait, {hot * 1e6:.0f} us without")
 
     pace, revival = asyncio.run(sites.dead_readers())
     report("Pace with 8 of 32 dead", "at least 1.0x", pace >= 1, f"{pace:.2f}x")
@@ -33,10 +36,14 @@ def main():
     figures = f"{ahead}; median call {polls:.2f} empty polls, its own exchange included"
     report("Exchanges ahead of an LED command", "at most 1", ahead <= 1, figures)
 
-    rounds, cores, memory = sites.thousand_doors()
+    ours, bare = thousand_doors.turns()
+    rounds, cores, memory, _ = map(median, zip(*ours, strict=True))
     met = rounds <= 1.5 and cores <= 1 and memory * 2**20 <= 100e6
     figures = f"{rounds:.2f}x, {cores:.2f} cores, {memory:.0f} MiB"
     report("1,024 readers, p99 tap to event", "at most 1.5x, 1 core, 100 MB", met, figures)
+    for name, runs in ("busmgr", ours), ("a bare callback", bare):
+        each = ", ".join(f"{run.rounds:.2f}x ({run.stolen:.0%})" for run in runs)
+        print(f"       each run (and CPU stolen by the host), {name}: {each}", flush=True)
 
     cpu, few, many = asyncio.run(sites.scaling())
     report("CPU per exchange at ten times the readers", "flat", cpu < 1.15, f"{cpu:.2f}x")

@@ -5,6 +5,7 @@ import os
 import time
 import tty
 from statistics import median
+from unittest.mock import patch
 
 from pymodbus.client import AsyncModbusSerialClient
 
@@ -95,3 +96,25 @@ async def rate_against_blocking():
     ours, theirs, _ = zip(*turns, strict=True)
     ratios = median(a / b for a, b, _ in turns), median(c / b for _, b, c in turns)
     return median(ours), median(theirs), *ratios
+
+
+async def turnaround(*, paced):
+    """Median seconds of busmgr's own work between reading a reply and writing the next request."""
+    read, write, heard, gaps = os.read, os.write, [], []
+
+    def timed_read(fd, size):
+        data = read(fd, size)
+        heard.append(time.perf_counter())
+        return data
+
+    def timed_write(fd, data):
+        if heard:
+            gaps.append(time.perf_counter() - heard[-1])
+        return write(fd, data)
+
+    with responder(paced=paced) as far_end:
+        async with busmgr.open_bus(far_end.ports[0]) as bus:
+            doors = [busmgr.RfidM1(bus, address) for address in range(1, 9)]
+            with patch("os.read", timed_read), patch("os.write", timed_write):
+                await scheduled_rate(doors, 2000)
+    return median(gaps)

@@ -1,16 +1,13 @@
-"""Whole sites under `Manager`: dead readers, a busy line, and a thousand doors."""
+"""Whole sites under `Manager`: dead readers, a busy line, and growth."""
 
 import asyncio
-import multiprocessing
 import random
-import re
 import tempfile
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import asynccontextmanager
 from pathlib import Path
-from statistics import median, quantiles
+from statistics import median
 
 import busmgr
 from tests.benchmarks.responder import EMPTY_POLL, responder
@@ -82,47 +79,6 @@ async def led_on_a_full_line():
             times.append(time.monotonic() - began)
             ahead.append(bus.counters.exchanges - before - 1)
     return max(ahead), median(times) / EMPTY_POLL
-
-
-async def _thousand_doors(taps=2000):
-    choose, tapped, delays, misplaced = random.Random(0), {}, [], 0
-    async with site(32, 32) as (far_end, manager):
-        idle = list(manager.readers)
-
-        async def listen():
-            nonlocal misplaced
-            async for event in manager.events():
-                if isinstance(event, busmgr.CardArrived):
-                    reader, at = tapped.pop(event.uid)
-                    delays.append(time.monotonic() - at)
-                    misplaced += reader != event.reader
-                    far_end.tell(*map(int, reader.split(".")), None)
-                elif isinstance(event, busmgr.CardLeft):
-                    idle.append(event.reader)
-
-        listener = asyncio.create_task(listen())
-        began, cpu = time.monotonic(), time.process_time()
-        for number in range(taps):
-            await asyncio.sleep(choose.uniform(0, 0.02))
-            reader, uid = idle.pop(choose.randrange(len(idle))), number.to_bytes(4)
-            tapped[uid] = reader, time.monotonic()
-            far_end.tell(*map(int, reader.split(".")), uid)
-        await until(lambda: not tapped)
-        cores = (time.process_time() - cpu) / (time.monotonic() - began)
-        listener.cancel()
-    assert (len(delays), misplaced) == (taps, 0)
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    return quantiles(delays, n=100)[98] / (32 * EMPTY_POLL), cores, int(peak) / 1024
-
-
-def _run_thousand_doors():
-    return asyncio.run(_thousand_doors())
-
-
-def thousand_doors():
-    """p99 from tap to event in wire-limit rounds, cores used and peak MiB, in a fresh process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_run_thousand_doors).result()
 
 
 async def _cpu_per_exchange(readers):
