@@ -41,6 +41,7 @@ class TurnQueue:
         self._follow_ups: deque[Ticket] = deque()
         self._parked: dict[Station, list[Ticket]] = {}
         self._commands_in_a_row = 0
+        self._poll_was_overdue = False
         self._polls_before_probe = 0
         self._next_probe_at = 0.0
 
@@ -126,6 +127,8 @@ class TurnQueue:
         return self._polls if ticket.hold and ticket.hold.background else self._commands
 
     def _next_class(self, now: float) -> deque[Ticket] | None:
+        if self._follow_ups and self._poll_was_overdue:
+            return self._follow_ups  # or each of its steps would wait out a run of commands
         if self._commands and self._commands_in_a_row < COMMANDS_PER_POLL:
             return self._commands
         if self._follow_ups:
@@ -137,6 +140,8 @@ class TurnQueue:
 
     def _count_turn(self, queue: deque[Ticket]) -> None:
         if queue is not self._commands:
+            if not (self._poll_was_overdue and queue is self._follow_ups):
+                self._poll_was_overdue = self._commands_in_a_row >= COMMANDS_PER_POLL
             self._commands_in_a_row = 0
             self._polls_before_probe -= queue is self._polls
         elif self._polls or self._follow_ups or self._probes:

@@ -8,7 +8,7 @@ import pytest
 
 import busmgr
 from busmgr.bus import scheduler
-from busmgr.sim import MifareClassic, SimRfidM1, faults
+from busmgr.sim import MifareClassic, SimCr500, SimRfidM1, faults
 from tests.support import KEY, now, polling, rig
 
 pytestmark = pytest.mark.looptime
@@ -52,6 +52,16 @@ async def test_polls_are_not_starved_by_commands():
         await asyncio.gather(*(r.door.led("red") for _ in range(100)))
     codes = [request[3] for request in r.line.requests]
     assert max(len(list(run)) for code, run in groupby(codes) if code == LED) <= 10
+
+
+async def test_a_poll_that_waited_out_a_flood_of_commands_does_not_wait_again_at_each_step():
+    async with rig(SimCr500(1), SimCr500(2)) as r:
+        r.sim.present(MifareClassic("1EA68671"))
+        await asyncio.gather(r.door.poll(), r.doors[1].version())
+        r.line.requests.clear()
+        await asyncio.gather(*(r.doors[1].led("red") for _ in range(40)), r.door.poll())
+    halt, request, anticollision = (n for n, sent in enumerate(r.line.requests) if sent[4] == 1)
+    assert halt >= 8 and max(request - halt, anticollision - request) <= 2
 
 
 async def test_a_retry_goes_to_the_back_of_the_queue():
