@@ -50,7 +50,8 @@ async def polling(doors):
     finally:
         for task in tasks:
             task.cancel()
-        await asyncio.wait(tasks)
+        if tasks:
+            await asyncio.wait(tasks)
 
 
 @dataclass

@@ -3,8 +3,10 @@
 import asyncio
 import math
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from busmgr.bus.exchange import Exchange
@@ -44,6 +46,10 @@ class TurnQueue:
         self._poll_was_overdue = False
         self._polls_before_probe = 0
         self._next_probe_at = 0.0
+
+    def __iter__(self) -> Iterator[Ticket]:
+        queues = self._commands, self._follow_ups, self._polls, self._probes
+        return chain(*queues, *self._parked.values())
 
     def add(self, ticket: Ticket, *, retry: bool = False) -> None:
         hold = ticket.hold
@@ -103,9 +109,8 @@ class TurnQueue:
                 return
 
     def drain(self) -> list[Ticket]:
-        queues = self._commands, self._follow_ups, self._polls, self._probes
-        tickets = [ticket for queue in (*queues, *self._parked.values()) for ticket in queue]
-        for queue in queues:
+        tickets = list(self)
+        for queue in self._commands, self._follow_ups, self._polls, self._probes:
             queue.clear()
         self._parked.clear()
         self.size = 0

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from busmgr._log import Log
@@ -48,6 +49,12 @@ class Scheduler:
         self._quiet_until = 0.0
         self._ready_since: float | None = None
         self._after_loss = False
+
+    @property
+    def in_demand(self) -> bool:
+        """Whether a reader that answers is using the line, or waiting for it."""
+        tickets = chain(filter(None, [self._current]), self.queue)
+        return any(ticket.station.health.online for ticket in tickets)
 
     def expect_port(self) -> None:
         """Take tickets from now on. They wait for `start`, or fail at `stop`."""

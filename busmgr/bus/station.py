@@ -34,12 +34,13 @@ class Hold:
     Calls made inside `with hold:`, and in tasks started there, count as the holder's.
     """
 
-    __slots__ = ("background", "released", "station", "task")
+    __slots__ = ("background", "began_offline", "released", "station", "task")
 
     def __init__(self, station: "Station", background: bool) -> None:
         self.station = station
         self.background = background
         """Whether this is a poll, which waits its turn and lets single commands through."""
+        self.began_offline = station.health.online is False
         self.released = False
         self.task: asyncio.Task[Any] | None = None
 
@@ -146,13 +147,19 @@ class Station:
                     del outcome  # the traceback holds this frame, and a cycle costs a collection
 
     def count_retry(self, attempts: int) -> bool:
-        """Whether to try again after this many failures. A dead reader's poll gets one try."""
-        hold = self.current_hold()
-        probing = self.health.online is False and hold is not None and hold.background
-        if probing or attempts > self.timing.retries:
+        """Whether to try again after this many failures."""
+        if attempts > self.timing.retries or (self.health.online is False and self._gives_way()):
             return False
         self.counters.retries += 1
         return True
+
+    def _gives_way(self) -> bool:
+        """Whether this call to a dead reader gets one try, because each costs a whole timeout."""
+        hold = self.current_hold()
+        if hold is not None and hold.background:
+            return True
+        # A session that was already under way may have a debit to settle.
+        return (hold is None or hold.began_offline) and self.scheduler.in_demand
 
     async def _attempt(
         self, exchange: Exchange[Any] | None, hold: Hold | None, timing: Timing, retry: bool

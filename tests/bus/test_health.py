@@ -8,8 +8,8 @@ import pytest
 import busmgr
 from busmgr import RfidM1
 from busmgr.bus.sharing import Seat
-from busmgr.sim import SimLine, SimRfidM1, faults
-from tests.support import now, polling, rig
+from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults
+from tests.support import KEY, now, polling, rig
 
 pytestmark = pytest.mark.looptime
 
@@ -37,6 +37,25 @@ async def test_dead_readers_get_a_tenth_of_the_line_and_come_back():
             r.sim.power_on()
             await asyncio.sleep(3)
             assert r.door.online
+
+
+@pytest.mark.parametrize(("neighbours", "tries"), [(0, 3), (1, 1)])
+async def test_a_command_to_a_dead_reader_is_not_retried_at_a_neighbours_cost(neighbours, tries):
+    async with rig(SimRfidM1(1), SimRfidM1(2)) as r, polling(r.doors[1 : 1 + neighbours]):
+        r.sim.power_off()
+        for _ in range(3):
+            before = r.door.counters.timeouts
+            with pytest.raises(busmgr.ReplyTimeoutError):
+                await r.door.led("red")
+        assert r.door.counters.timeouts - before == tries
+
+
+async def test_a_session_under_way_keeps_its_retries_when_its_reader_goes_offline():
+    async with rig(SimRfidM1(1), SimRfidM1(2)) as r, polling(r.doors[1:]):
+        r.sim.present(MifareClassic("1EA68671"))
+        async with r.door.mifare(KEY) as card:
+            r.line.inject(faults.DropReply(), reader=r.sim, times=7)
+            assert await card.read(4) == bytes(16)
 
 
 async def test_at_most_one_probe_a_round():
