@@ -27,6 +27,7 @@ _baudrate = fields.choice("baudrate", {speed: n for n, speed in enumerate(regist
 _BY_SLOT, _TRIPLE, _ENCRYPT = 0b001, 0b010, 0b100
 _PORT_FRAME = 0x80
 _RESET_ATTEMPTS = 3
+_SILENCES_TO_BELIEVE = 3
 _OWN_METHODS = {Register.STATION_ID: "set_address", Register.BAUDRATE: "set_baudrate"}
 # What shapes replies, and how long they take.
 _READ_AT_START = (
@@ -55,6 +56,7 @@ class AcgBase(Reader):
     baudrates = registers.BAUDRATES
 
     _link: Link
+    _ignores_unknown_registers = False
 
     # System
 
@@ -341,17 +343,24 @@ class AcgBase(Reader):
         await self._refresh()
 
     async def _try_to_read(self, register: Register) -> int | None:
-        """Older firmware lacks some registers."""
-        try:
-            value = await self._run(c.READ_REGISTER, register)
-        except ReaderError:
-            return None
-        except LOST_REPLY:
-            await self._probe()
-            return None
-        # In these two, either letter would have reserved bits set.
-        refused = value in (Status.OUT_OF_RANGE, Status.UNKNOWN_COMMAND)
-        return None if refused and register in (Register.TAG_TYPES, Register.PROTOCOL_3) else value
+        """Older firmware lacks some registers, and may refuse them or say nothing.
+
+        A burst of noise must not pass for that: the wrong UID format would last until a restart.
+        """
+        for _ in range(1 if self._ignores_unknown_registers else _SILENCES_TO_BELIEVE):
+            try:
+                value = await self._run(c.READ_REGISTER, register)
+            except ReaderError:
+                return None
+            except LOST_REPLY:
+                await self._probe()
+                continue
+            # In these two, either letter would have reserved bits set.
+            is_letter = value in (Status.OUT_OF_RANGE, Status.UNKNOWN_COMMAND)
+            refused = is_letter and register in (Register.TAG_TYPES, Register.PROTOCOL_3)
+            return None if refused else value
+        self._ignores_unknown_registers = True
+        return None
 
     async def _refresh(self) -> bool:
         for command, values, _ in list(self._overrides.values()):

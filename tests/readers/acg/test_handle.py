@@ -341,3 +341,20 @@ async def test_from_the_factory_to_a_party_line_and_back_over_a_pseudo_terminal(
         with pytest.raises(busmgr.LineDownError, match="detached"):
             await factory.version()
         assert (await (await door.use_ascii_mode()).poll()).uid == Uid(LONG_UID)
+
+
+@virtual
+async def test_a_burst_of_lost_replies_does_not_pass_for_a_missing_register():
+    flags = Flag.NEW_SERIAL_MODE, Flag.EXTENDED_ID, Flag.REQA_EXTENDED_ID
+    async with rig(SimAcgDual(stored=dict.fromkeys(flags, True))) as r:
+        r.line.inject(faults.DropReply(), command="Read EEPROM", times=5)
+        r.sim.present(Ultralight(LONG_UID))
+        assert (await r.door.poll()).uid == Uid(LONG_UID)
+
+
+@virtual
+async def test_firmware_that_ignores_register_reads_is_polled_with_the_defaults():
+    async with rig(SimAcgDual()) as r:
+        r.line.inject(faults.DropRequest(), command="Read EEPROM")
+        r.sim.present(MifareClassic(UID))
+        assert (await r.door.poll()).uid == Uid(UID)
