@@ -24,23 +24,24 @@ class Health:
         """Changes whenever the reader may have lost its volatile state."""
         self.doubt_until = 0.0
         """Until when a reply to an earlier request may still turn up."""
+        self.misses = 0
+        """How many replies in a row have not come."""
         self._on_change = on_change
-        self._misses = 0
         self._unanswered: tuple[str, bytes] | None = None
 
     def answered(self, latency: float) -> None:
         counters = self.counters
         counters.latency_seconds += latency
         counters.latency_counts[bisect_left(Counters.LATENCY_BOUNDS, latency)] += 1
-        self._misses = 0
+        self.misses = 0
         if not self.online:
             self.online = True
             self._on_change(True)
 
     def missed(self) -> None:
         self.counters.timeouts += 1
-        self._misses += 1
-        if self._misses >= MISSES_TO_OFFLINE and self.online is not False:
+        self.misses += 1
+        if self.misses >= MISSES_TO_OFFLINE and self.online is not False:
             self.online = False
             self.generation += 1
             self._on_change(False)
@@ -48,7 +49,7 @@ class Health:
     def await_late_reply(self, exchange: Exchange[Any], now: float) -> None:
         if exchange.match is not Match.REQUEST:
             self._unanswered = (exchange.operation.name, exchange.arguments)
-        elif self._misses + 1 >= MISSES_TO_OFFLINE:
+        elif self.misses + 1 >= MISSES_TO_OFFLINE:
             self._unanswered = None  # with so many outstanding, a short sequence number may wrap
         else:
             return

@@ -114,6 +114,7 @@ class Bus:
         )
         self._check_seat(station, seat)
         self._stations.append(station)
+        self._count_protocols()
         return station
 
     def _detach(self, station: Station) -> None:
@@ -122,6 +123,10 @@ class Bus:
             self._stations.remove(station)
             self._scheduler.counters += station.counters
             self._set_guard_time(station, 0.0)
+            self._count_protocols()
+
+    def _count_protocols(self) -> None:
+        self._scheduler.mixed = len({station.seat.protocol for station in self._stations}) > 1
 
     def _set_guard_time(self, station: Station, seconds: float) -> None:
         station.guard_time = seconds

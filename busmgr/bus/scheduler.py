@@ -19,6 +19,8 @@ from busmgr.errors import BusmgrError, LineDownError, ReaderError
 MAX_WAITING = 10_000
 # How long bytes that nobody asked for may keep putting off the next request.
 _BABBLE_PATIENCE = 0.1
+# Outlasts a reader's own byte timeout, after which it drops a frame that it thought had begun.
+_RESYNC_GAP = 0.035
 
 
 class Interrupted(LineDownError):  # noqa: N818
@@ -43,6 +45,8 @@ class Scheduler:
         self.counters = Counters()
         """What belongs to none of the line's present readers."""
         self.anonymous_loss_at = float("-inf")
+        self.mixed = False
+        """Whether the line carries more than one protocol."""
         self._log = log
         self._on_miss = on_miss
         self._current: Ticket | None = None
@@ -145,7 +149,9 @@ class Scheduler:
             exchange = station.make_fence() or exchange
         self._current = ticket
         self._after_loss = False
-        wire.begin(exchange, station, ticket.timing, now)
+        # Another vendor's frame may have put it out of step, and would again in every round.
+        not_before = wire.last_heard + _RESYNC_GAP if self.mixed and station.health.misses else now
+        wire.begin(exchange, station, ticket.timing, now, not_before)
 
     def _exchange_ended(self, exchange: Exchange[Any], outcome: Outcome, now: float) -> None:
         ticket, wire = self._current, self.wire

@@ -64,7 +64,7 @@ class Wire:
         self._alarm = Alarm(loop, self._check_time)
         self._postponed: Send | None = None
         self._deadline = self._reply_time = 0.0
-        self._extended = self._cut_short = False
+        self._extended = self._cut_short = self._unsent = False
         self.configure(settings)
 
     def configure(self, settings: LineSettings) -> None:
@@ -73,7 +73,9 @@ class Wire:
         self._allowance = settings.allowance
         self._tracing = settings.trace
 
-    def begin(self, exchange: Exchange[Any], party: Party, timing: Timing, now: float) -> None:
+    def begin(
+        self, exchange: Exchange[Any], party: Party, timing: Timing, now: float, not_before: float
+    ) -> None:
         self.exchange, self._party, self._timing, self.started = exchange, party, timing, now
         self._cut_short = False
         exchange.junk = Junk()
@@ -82,13 +84,17 @@ class Wire:
         except Exception as error:
             self._end(exchange, error, now)
         else:
-            self._send(exchange, request, now)
+            self._unsent = now < not_before
+            if self._unsent:
+                self._postpone(request, not_before)
+            else:
+                self._send(exchange, request, now)
 
     def hear(self, data: bytes) -> bool:
         """Take bytes from the port. Returns whether an exchange was listening."""
         now = self.last_heard = self._clock()
         exchange = self.exchange
-        if exchange is None:
+        if exchange is None or self._unsent:
             return False
         if not (data := self.echo.strip(data)) or not self._advance(exchange, now, data):
             self._alarm.ring_by(self._due(exchange))
@@ -117,14 +123,17 @@ class Wire:
         if not isinstance(step, Send):
             self._end(exchange, step, now)
         elif step.data and now < self.last_heard + self.gap:
-            self._postponed, self._deadline = step, self.last_heard + self.gap
-            self._alarm.ring_by(self._deadline)
+            self._postpone(step, self.last_heard + self.gap)
         else:
             self._send(exchange, step, now)
         return True
 
+    def _postpone(self, request: Send, until: float) -> None:
+        self._postponed, self._deadline = request, until
+        self._alarm.ring_by(until)
+
     def _send(self, exchange: Exchange[Any], request: Send, now: float) -> None:
-        self._postponed = None
+        self._postponed, self._unsent = None, False
         if request.data:
             exchange.sent()
             self.port.write(request.data)

@@ -1,6 +1,7 @@
 """The two timeouts, turnaround, retry and echo."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 
@@ -8,7 +9,7 @@ import busmgr
 from busmgr import RfidM1
 from busmgr.bus import Junk, Send
 from busmgr.bus.echo import EchoFilter
-from busmgr.sim import SimRfidM1, faults
+from busmgr.sim import SimCr500, SimRfidM1, faults
 from tests.support import hexes, now, rig, scripted
 
 pytestmark = pytest.mark.looptime
@@ -172,3 +173,21 @@ class TestEchoFilter:
         assert self.heard(echo, self.plain, "AA BB 02") == left
         echo.answered(Junk())
         assert echo.echoes is (mode == "on")
+
+
+async def test_a_reader_that_another_vendors_frame_put_out_of_step_hears_the_retry():
+    """This anticollision ends in 02 02, which makes a frame to address 2 of the next request."""
+    async with rig(SimCr500(2), SimRfidM1(3), baudrate=9600) as r:
+        cr500, m1 = r.doors
+        await asyncio.gather(cr500.version(), m1.version())
+
+        async def chat():
+            while True:
+                with suppress(busmgr.ReaderError):
+                    await cr500.anticollision()
+
+        chatter = asyncio.create_task(chat())
+        await asyncio.sleep(0.001)
+        assert await m1.user_info() == bytes(32)
+        chatter.cancel()
+        assert m1.counters.timeouts == 1
