@@ -1,9 +1,10 @@
 """Those who use a door during a run: visitors with cards, and callers who give up at random."""
 
 import asyncio
+import math
 import traceback
 from collections import Counter
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 
 import busmgr
 from busmgr.sim import MifareClassic
@@ -14,6 +15,18 @@ LONG_ENOUGH = 4.0
 """A tap this long must be seen, even at 9600 baud behind four other readers and their sessions."""
 LONGEST_CALL = 120.0
 _NEVER, _ONCE, _AT_MOST_ONCE = range(1), range(1, 2), range(2)
+
+
+@asynccontextmanager
+async def _session(door, reader):
+    async with reader.mifare(KEY) as session:
+        door.held_since = now()
+        try:
+            yield session
+        finally:
+            if door.held_since < door.tap.began:
+                door.tap.unwatched = now() - door.tap.began
+            door.held_since = math.inf
 
 
 class Crowd:
@@ -35,13 +48,14 @@ class Crowd:
         choose = self._choose
         while True:
             await asyncio.sleep(choose.choice([0, choose.uniform(0, 3)]))
-            tap = Tap(door, self._new_card(), now())
+            tap = door.tap = Tap(door, self._new_card(), now())
             self.taps[tap.card.uid[:3]] = tap
             seconds = choose.choice([choose.uniform(0, 0.5), choose.uniform(0, 8)])
             door.sim.present(tap.card)
             await asyncio.sleep(seconds)
             undisturbed = tap.card in door.sim.field.cards and door.sick_until < tap.began
-            tap.must_be_seen, tap.ended = undisturbed and seconds >= LONG_ENOUGH, now()
+            watched = 0 if door.held_since < tap.began else seconds - tap.unwatched
+            tap.must_be_seen, tap.ended = undisturbed and watched >= LONG_ENOUGH, now()
             door.sim.remove()
 
     async def call(self, door, reader):
@@ -81,7 +95,7 @@ class Crowd:
             await reader.led("green")
 
     async def _read(self, door, reader):
-        async with reader.mifare(KEY) as session:
+        async with _session(door, reader) as session:
             if tap := self.tap_seen_at(door.name, session.uid):
                 blocks = self._choose.sample(DATA_BLOCKS, 3)
                 await asyncio.gather(*(self._read_block(session, tap, n) for n in blocks))
@@ -93,7 +107,7 @@ class Crowd:
             self._findings.check(data == tap.card.blocks[block], "own reply", story)
 
     async def _debit(self, door, reader):
-        async with reader.mifare(KEY) as session:
+        async with _session(door, reader) as session:
             tap = self.tap_seen_at(door.name, session.uid)
             if tap is None or (debit := len(tap.debits)) == MOST_DEBITS:
                 return

@@ -68,6 +68,9 @@ class Door:
     """Whether the faults on its line are ones that the protocol can detect in card data."""
     sick_until: float = 0.0
     """When it last was, or will stop being, in a storm, without power or cut off."""
+    held_since: float = math.inf
+    """When the session that now holds it began."""
+    tap: "Tap | None" = None
 
 
 @dataclass(eq=False)
@@ -78,6 +81,8 @@ class Tap:
     card: MifareClassic
     began: float
     ended: float = math.inf
+    unwatched: float = 0.0
+    """For how long a session with the previous card kept the poller away."""
     must_be_seen: bool = False
     arrivals: int = 0
     debits: list[range] = field(default_factory=list)

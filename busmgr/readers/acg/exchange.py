@@ -208,7 +208,16 @@ class Ask(Conversation[T]):
         answer = yield from self._answer(self.operation, self.arguments, self._request)
         if self._needs_witness(answer):
             yield from self._witness()
+            if isinstance(answer, Done) and self._is_asked_twice():
+                again = yield from self._answer(self.operation, self.arguments, self._request)
+                if again != answer:
+                    yield from self._lose()
         return answer
+
+    def _is_asked_twice(self) -> bool:
+        """The witness sees nothing amiss if the true reply was lost as the late one came."""
+        command = self.operation
+        return command.on_air and command.repeat is Repeat.SAFE and command.read_tag is None
 
     def _needs_witness(self, answer: Answer[T]) -> bool:
         if self.operation.read_tag is not None:

@@ -113,3 +113,17 @@ async def test_continuous_read_leaves_the_line_to_the_others():
                 assert (await anext(cards)).uid == Uid(UID)
                 assert await r.doors[1].poll() is None
         assert [card async for card in cards] == []
+
+
+async def test_a_late_block_in_place_of_a_lost_reply_is_not_believed():
+    class Swap(faults.Fault):
+        def distort(self, reply, reader, random):
+            return [faults.Burst(0, b"\x02\x00\x10" + b"N" * 16 + b"\x10\x03")]
+
+    async with rig(SimAcgDual(1), SimAcgDual(2)) as r:
+        r.sim.present(MifareClassic(UID))
+        async with r.door.mifare(KEY) as card:
+            r.line.inject(faults.DropReply(), reader=r.sims[1], times=1)
+            await r.doors[1].version()
+            r.line.inject(Swap(), command="Read Block", times=1)
+            assert await card.read(4) == bytes(16)
