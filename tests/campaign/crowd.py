@@ -12,7 +12,7 @@ from tests.campaign.record import DATA_BLOCKS, KEY, MOST_DEBITS, PURSE, Tap
 from tests.support import now
 
 LONG_ENOUGH = 4.0
-"""A tap this long must be seen, even at 9600 baud behind four other readers and their sessions."""
+"""A tap this long, its own reader's sessions aside, must be seen even on the busiest line."""
 LONGEST_CALL = 120.0
 _NEVER, _ONCE, _AT_MOST_ONCE = range(1), range(1, 2), range(2)
 
@@ -24,8 +24,7 @@ async def _session(door, reader):
         try:
             yield session
         finally:
-            if door.held_since < door.tap.began:
-                door.tap.unwatched = now() - door.tap.began
+            door.held_before += now() - door.held_since
             door.held_since = math.inf
 
 
@@ -48,13 +47,13 @@ class Crowd:
         choose = self._choose
         while True:
             await asyncio.sleep(choose.choice([0, choose.uniform(0, 3)]))
-            tap = door.tap = Tap(door, self._new_card(), now())
+            tap, watched_before = Tap(door, self._new_card(), now()), door.time_watched()
             self.taps[tap.card.uid[:3]] = tap
             seconds = choose.choice([choose.uniform(0, 0.5), choose.uniform(0, 8)])
             door.sim.present(tap.card)
             await asyncio.sleep(seconds)
             undisturbed = tap.card in door.sim.field.cards and door.sick_until < tap.began
-            watched = 0 if door.held_since < tap.began else seconds - tap.unwatched
+            watched = door.time_watched() - watched_before
             tap.must_be_seen, tap.ended = undisturbed and watched >= LONG_ENOUGH, now()
             door.sim.remove()
 

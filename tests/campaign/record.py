@@ -70,7 +70,11 @@ class Door:
     """When it last was, or will stop being, in a storm, without power or cut off."""
     held_since: float = math.inf
     """When the session that now holds it began."""
-    tap: "Tap | None" = None
+    held_before: float = 0.0
+
+    def time_watched(self):
+        """A clock that stands still while a session keeps the poller away."""
+        return min(now(), self.held_since) - self.held_before
 
 
 @dataclass(eq=False)
@@ -81,8 +85,6 @@ class Tap:
     card: MifareClassic
     began: float
     ended: float = math.inf
-    unwatched: float = 0.0
-    """For how long a session with the previous card kept the poller away."""
     must_be_seen: bool = False
     arrivals: int = 0
     debits: list[range] = field(default_factory=list)
