@@ -66,8 +66,8 @@ class Door:
     sim: SimReader
     trusted: bool
     """Whether the faults on its line are ones that the protocol can detect in card data."""
-    sick_until: float = 0.0
-    """When it last was, or will stop being, in a storm, without power or cut off."""
+    sick_until: float
+    """When it last was, or will stop being, starting up, in a storm, without power or cut off."""
     held_since: float = math.inf
     """When the session that now holds it began."""
     held_before: float = 0.0

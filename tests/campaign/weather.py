@@ -73,7 +73,7 @@ class Weather:
             self._faults += [PromptStray(), faults.Babble(0.1)]
         if not (unchecked and trusted):
             self._faults.append(faults.FlipBit())
-        self.doors = [Door(f"{name}-{n}", sim, trusted) for n, sim in enumerate(sims, 1)]
+        self.doors = [Door(f"{name}-{n}", sim, trusted, RECOVERY) for n, sim in enumerate(sims, 1)]
 
     async def run(self):
         choose = self._choose
