@@ -6,7 +6,13 @@ from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 from busmgr.bus import Exchange
 from busmgr.cards import Family, Key
-from busmgr.errors import LOST_REPLY, OutcomeUnknownError, ReaderError, UnsupportedError
+from busmgr.errors import (
+    LOST_REPLY,
+    CorruptReplyError,
+    OutcomeUnknownError,
+    ReaderError,
+    UnsupportedError,
+)
 from busmgr.readers import fields
 from busmgr.readers.acg import commands as c
 from busmgr.readers.acg import dialogues, frames, registers
@@ -29,11 +35,10 @@ _PORT_FRAME = 0x80
 _RESET_ATTEMPTS = 3
 _SILENCES_TO_BELIEVE = 3
 _OWN_METHODS = {Register.STATION_ID: "set_address", Register.BAUDRATE: "set_baudrate"}
+_FORMAT_REGISTERS = Register.PROTOCOL, Register.PROTOCOL_2, Register.PROTOCOL_3
 # What shapes replies, and how long they take.
 _READ_AT_START = (
-    Register.PROTOCOL,
-    Register.PROTOCOL_2,
-    Register.PROTOCOL_3,
+    *_FORMAT_REGISTERS,
     Register.GUARD_TIME,
     Register.TAG_TYPES,
     Register.RESET_OFF_TIME,
@@ -335,18 +340,26 @@ class AcgBase(Reader):
         await self._probe()  # the reply shows the frame version, and whether the line echoes
         stored = Configuration()
         for register in _READ_AT_START:
-            if (value := await self._try_to_read(register)) is not None:
+            read = self._read_twice if register in _FORMAT_REGISTERS else self._try_to_read
+            if (value := await read(register)) is not None:
                 stored = stored.changed(register, value)
         for override in self._overrides.values():
             stored = override.apply(stored)
         self._adopt(stored)
         await self._refresh()
 
-    async def _try_to_read(self, register: Register) -> int | None:
-        """Older firmware lacks some registers, and may refuse them or say nothing.
+    async def _read_twice(self, register: Register) -> int | None:
+        """Any stray byte can pass for a register, and a wrong format would spoil every UID."""
+        value = await self._try_to_read(register)
+        if value != await self._try_to_read(register):
+            problem = CorruptReplyError(
+                "two reads of a register differ; check the wiring for noise"
+            )
+            raise self._here(problem, c.READ_REGISTER.name)
+        return value
 
-        A burst of noise must not pass for that: the wrong UID format would last until a restart.
-        """
+    async def _try_to_read(self, register: Register) -> int | None:
+        """Older firmware lacks some registers, and refuses them or stays silent try after try."""
         for _ in range(1 if self._ignores_unknown_registers else _SILENCES_TO_BELIEVE):
             try:
                 value = await self._run(c.READ_REGISTER, register)

@@ -57,7 +57,8 @@ def played(mode, steps, station=1):
 
 def start_up(**registers):
     values = REGISTERS | {name.removeprefix("r"): value for name, value in registers.items()}
-    return [VERSION, *((f"rp|{address}", value) for address, value in values.items())]
+    order = ["0B", "0B", "13", "13", "1B", "1B", *list(values)[3:]]
+    return [VERSION, *((f"rp|{address}", values[address]) for address in order)]
 
 
 def found(mode, reply):

@@ -187,7 +187,7 @@ async def test_a_reader_that_refuses_its_registers_still_polls(mode, refusal):
 
 async def test_a_reader_that_ignores_a_register_still_polls():
     start, silence = start_up(), [*[("rp|1B",)] * 3, VERSION, VERSION]
-    steps = *start[:3], *silence * 3, *start[4:], *[("s|", "1EA68671")] * 2
+    steps = *start[:5], *silence * 4, *start[7:], *[("s|", "1EA68671")] * 2
     async with scripted(*played("v1", steps)) as bus:
         assert await AcgDual(bus, 1).poll() == card("1EA68671")
 

@@ -358,3 +358,16 @@ async def test_firmware_that_ignores_register_reads_is_polled_with_the_defaults(
         r.line.inject(faults.DropRequest(), command="Read EEPROM")
         r.sim.present(MifareClassic(UID))
         assert (await r.door.poll()).uid == Uid(UID)
+
+
+@virtual
+async def test_one_stray_byte_does_not_settle_the_format_of_uids():
+    class Swap(faults.Fault):
+        def distort(self, reply, reader, random):
+            return [faults.Burst(0, hexes("02 00 01 41 40 03"))]
+
+    flags = Flag.NEW_SERIAL_MODE, Flag.EXTENDED_ID, Flag.REQA_EXTENDED_ID
+    async with rig(SimAcgDual(stored=dict.fromkeys(flags, True))) as r:
+        r.line.inject(Swap(), command="Read EEPROM", times=1)
+        r.sim.present(MifareClassic("04C9B3D9"))
+        assert (await r.door.poll()).uid == Uid("04C9B3D9")
