@@ -29,6 +29,8 @@ class AcgCommand(Command[T]):
     """Whether success is reported in letters."""
     echoes: int = 0
     """How many of the last argument bytes the reply repeats."""
+    same_again: bool = True
+    """Whether asking a second time, where that is safe, gets the same answer."""
     read_tag: Callable[[TagFormat, bytes], T] | None = None
     """For a reply that names a card: takes the place of `decode` once the format is known."""
 

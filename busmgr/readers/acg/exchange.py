@@ -217,7 +217,8 @@ class Ask(Conversation[T]):
     def _is_asked_twice(self) -> bool:
         """The witness sees nothing amiss if the true reply was lost as the late one came."""
         command = self.operation
-        return command.on_air and command.repeat is Repeat.SAFE and command.read_tag is None
+        comparable = command.repeat is Repeat.SAFE and command.same_again
+        return comparable and command.on_air and command.read_tag is None
 
     def _needs_witness(self, answer: Answer[T]) -> bool:
         if self.operation.read_tag is not None:

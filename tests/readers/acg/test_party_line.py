@@ -8,8 +8,8 @@ import pytest
 import busmgr
 from busmgr import Uid
 from busmgr.errors import LOST_REPLY
-from busmgr.readers.acg import AcgDual, Flag
-from busmgr.sim import MifareClassic, SimLine, faults
+from busmgr.readers.acg import AcgDual, DesKey, Flag
+from busmgr.sim import Desfire, MifareClassic, SimLine, faults
 from busmgr.sim.readers.acg import SimAcgDual
 from tests.support import KEY, now, rig
 
@@ -127,3 +127,18 @@ async def test_a_late_block_in_place_of_a_lost_reply_is_not_believed():
             await r.doors[1].version()
             r.line.inject(Swap(), command="Read Block", times=1)
             assert await card.read(4) == bytes(16)
+
+
+async def test_an_abort_succeeds_at_once_while_the_line_is_owed_a_reply():
+    async with rig(SimAcgDual(1), SimAcgDual(2)) as r:
+        r.sim.present(Desfire("04112233445566"))
+        async with r.door.desfire() as card:
+            await card.create_application("010000")
+            await card.select_application("010000")
+            await card.authenticate(0, DesKey(bytes(16)))
+            await card.create_value_file(1, 100)
+            await card.debit(1, 5)
+            r.line.inject(faults.DropReply(), reader=r.sims[1], times=1)
+            await r.doors[1].version()
+            await card.abort()
+            assert (await card.value(1), r.door.counters.timeouts) == (100, 0)

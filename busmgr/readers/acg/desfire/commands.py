@@ -152,7 +152,7 @@ DEBIT = _change(0x19, "Debit", _amount, secret=True)
 LIMITED_CREDIT = _change(0x1A, "Limited Credit", _amount, secret=True)
 CLEAR_RECORDS = _change(0x1B, "Clear Record File")
 COMMIT = _change(0x1C, "Commit Transaction")
-ABORT = _command(0x1D, "Abort Transaction", (), _done)
+ABORT = _command(0x1D, "Abort Transaction", (), _done, same_again=False)
 
 
 def read_exactly(size: int) -> AcgCommand[bytes]:
