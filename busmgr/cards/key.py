@@ -39,3 +39,6 @@ class Key:
 
     def __hash__(self) -> int:
         return hash((self._secret, self._kind))
+
+
+FACTORY_KEY = Key("FFFFFFFFFFFF")

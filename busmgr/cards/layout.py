@@ -3,6 +3,8 @@
 from enum import Enum
 
 BLOCK_SIZE = 16
+KEY_A, ACCESS, KEY_B = slice(0, 6), slice(6, 10), slice(10, 16)
+"""The parts of a sector trailer that can be written apart."""
 _SMALL_SECTORS = 32
 _SMALL_BLOCKS = _SMALL_SECTORS * 4
 

@@ -7,13 +7,14 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 from busmgr.cards import BLOCK_SIZE, Key, Layout, Uid, decode_value, encode_value, is_trailer
+from busmgr.cards.key import FACTORY_KEY
 from busmgr.cli._card_text import block_record, block_text, sector_lines, sector_record
 from busmgr.cli._errors import Status, fail
 from busmgr.cli._files import check_writable, read_input, save
 from busmgr.cli._report import Report
 from busmgr.cli._target import describe_target
 from busmgr.commissioning.cards import KeyedCard, Sector, await_card
-from busmgr.commissioning.keys import FACTORY_KEY, parse_keys
+from busmgr.commissioning.keys import parse_keys
 from busmgr.errors import ReaderError
 from busmgr.readers import fields
 

@@ -18,12 +18,12 @@ from busmgr.cards import (
     sector_of,
     trailer_of,
 )
+from busmgr.cards.layout import ACCESS, KEY_B
 from busmgr.commissioning import Progress, quietly
 from busmgr.errors import AuthenticationError, NoCardError, ReaderError
 from busmgr.readers import MifareSession, Reader
 
 _KINDS: tuple[KeyKind, ...] = ("A", "B")
-_ACCESS, _KEY_B = slice(6, 10), slice(10, 16)
 _LOOK_EVERY = 0.1
 
 
@@ -54,7 +54,7 @@ class Sector:
 
     @property
     def access_bytes(self) -> bytes | None:
-        return None if self.trailer is None else self.trailer[_ACCESS]
+        return None if self.trailer is None else self.trailer[ACCESS]
 
     @property
     def access(self) -> AccessBits | None:
@@ -74,7 +74,7 @@ class Sector:
     def secret(self, kind: KeyKind) -> bytes | None:
         access = self.access
         if kind == "B" and self.trailer and access and access.trailer_rights.read_key_b:
-            return self.trailer[_KEY_B]
+            return self.trailer[KEY_B]
         key = self.keys.get(kind)
         return None if key is None else bytes(key)
 

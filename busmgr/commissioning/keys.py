@@ -4,8 +4,6 @@ import re
 
 from busmgr.cards import Key
 
-FACTORY_KEY = Key("FFFFFFFFFFFF")
-
 _COMMENT = re.compile(r"#|//|--|;(?!\W*[0-9a-f]{12})|^\s*;", re.I)
 _DECORATION = re.compile(r"[\"'\u2018-\u201f\u200b\ufeff\x1a]")
 

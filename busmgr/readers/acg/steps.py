@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from busmgr.cards import AccessBits, Card, Key, Uid, is_trailer
+from busmgr.cards.layout import ACCESS, KEY_A, KEY_B
 from busmgr.errors import (
     LOST_REPLY,
     AuthenticationError,
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from busmgr.readers.acg.handle import AcgReader
 
 _SECOND_LOOKS = 3
-_KEY_A, _ACCESS, _KEY_B = slice(0, 6), slice(6, 10), slice(10, 16)
 
 
 class AcgSteps(CardSteps):
@@ -79,14 +79,14 @@ class AcgSteps(CardSteps):
 
     async def _trailer_is(self, block: int, trailer: bytes) -> bool:
         try:
-            if not await self._opens(block, Key(trailer[_KEY_A])):
+            if not await self._opens(block, Key(trailer[KEY_A])):
                 return False
             shown = await self.read(block)
-            if shown[_ACCESS] != trailer[_ACCESS]:
+            if shown[ACCESS] != trailer[ACCESS]:
                 return False
             if AccessBits.from_bytes(shown[6:9]).trailer_rights.read_key_b:
-                return shown[_KEY_B] == trailer[_KEY_B]
-            return await self._opens(block, Key(trailer[_KEY_B], "B"))
+                return shown[KEY_B] == trailer[KEY_B]
+            return await self._opens(block, Key(trailer[KEY_B], "B"))
         except (ReaderError, LineDownError, *LOST_REPLY) as error:
             unknown = OutcomeUnknownError(
                 f"the trailer in block {block} cannot be checked; try both old and new keys"

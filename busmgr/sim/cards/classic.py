@@ -14,17 +14,17 @@ from busmgr.cards import (
     sector_of,
     trailer_of,
 )
+from busmgr.cards.key import FACTORY_KEY
+from busmgr.cards.layout import ACCESS, KEY_A, KEY_B
 from busmgr.cards.value import VALUES
 from busmgr.readers.framing import xor
 from busmgr.sim.cards.base import Failure, TypeACard
 
-FACTORY_KEY = Key("FFFFFFFFFFFF")
 _ATQA_AND_SAK = {
     Layout.MINI: (0x0004, 0x09),
     Layout.CLASSIC_1K: (0x0004, 0x08),
     Layout.CLASSIC_4K: (0x0002, 0x18),
 }
-_KEY_A, _ACCESS, _KEY_B = slice(0, 6), slice(6, 10), slice(10, 16)
 
 
 class MifareClassic(TypeACard):
@@ -79,7 +79,7 @@ class MifareClassic(TypeACard):
         if block not in self.layout.blocks:
             raise self.refuse(Failure.WRONG_KEY)
         sector = sector_of(block)
-        if self.blocks[trailer_of(sector)][_KEY_A if kind == "A" else _KEY_B] != key:
+        if self.blocks[trailer_of(sector)][KEY_A if kind == "A" else KEY_B] != key:
             raise self.refuse(Failure.WRONG_KEY)
         self._login, self._buffer = (sector, kind), None
 
@@ -89,8 +89,8 @@ class MifareClassic(TypeACard):
         if not is_trailer(block):
             self._require(kind in access.data_rights(block).read)
             return data
-        key_b = data[_KEY_B] if kind in access.trailer_rights.read_key_b else bytes(6)
-        return bytes(6) + data[_ACCESS] + key_b
+        key_b = data[KEY_B] if kind in access.trailer_rights.read_key_b else bytes(6)
+        return bytes(6) + data[ACCESS] + key_b
 
     def write(self, block: int, data: bytes) -> None:
         access, kind = self._access(block)
@@ -106,7 +106,7 @@ class MifareClassic(TypeACard):
         self._require(any(allowed))
         self.blocks[block] = b"".join(
             (data if may else self.blocks[block])[part]
-            for part, may in zip((_KEY_A, _ACCESS, _KEY_B), allowed, strict=True)
+            for part, may in zip((KEY_A, ACCESS, KEY_B), allowed, strict=True)
         )
 
     def read_value(self, block: int) -> int:

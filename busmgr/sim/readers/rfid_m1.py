@@ -6,10 +6,12 @@ from functools import partial
 from typing import Literal
 
 from busmgr.cards import BLOCK_SIZE, KeyKind, blocks_of, encode_value, sector_of
+from busmgr.cards.key import FACTORY_KEY
 from busmgr.readers.rfid_m1 import RfidM1, Status, commands, frames
 from busmgr.sim.cards.base import SAK_MORE_LEVELS, CardError, Failure
-from busmgr.sim.cards.classic import FACTORY_KEY, MifareClassic
+from busmgr.sim.cards.classic import MifareClassic
 from busmgr.sim.reader import SimReader
+from busmgr.sim.readers.arguments import unpack
 
 _KINDS: dict[int, KeyKind] = {0x60: "A", 0x61: "B"}
 _LEDS = ("off", "red", "green", "both")
@@ -84,11 +86,8 @@ class SimRfidM1(SimReader):
         if code not in self._handlers:
             return Status.CMD_ERR, b""
         layout, handler = self._handlers[code]
-        if layout.endswith("*"):
-            fixed = "<" + layout[:-1]
-            layout = f"{layout[:-1]}{max(0, len(data) - struct.calcsize(fixed))}s"
         try:
-            return Status.OK, handler(*struct.unpack("<" + layout, data)) or b""
+            return Status.OK, handler(*unpack("<" + layout, data)) or b""
         except CardError as error:
             return _STATUS[error.failure], b""
         except _StatusError as outcome:

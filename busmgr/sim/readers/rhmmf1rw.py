@@ -7,10 +7,11 @@ from functools import partial
 from typing import Literal
 
 from busmgr.cards import KeyKind, blocks_of, sector_of
+from busmgr.cards.key import FACTORY_KEY
 from busmgr.readers.framing import BadFrameError, NotAFrameError
 from busmgr.readers.rhmmf1rw import CheckStatus, Rhmmf1rw, Status, commands, frames
 from busmgr.sim.cards.base import CardError, Failure
-from busmgr.sim.cards.classic import FACTORY_KEY, MifareClassic
+from busmgr.sim.cards.classic import MifareClassic
 from busmgr.sim.reader import SimReader
 
 _KINDS: tuple[KeyKind, KeyKind] = ("A", "B")

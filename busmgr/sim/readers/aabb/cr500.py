@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
+from busmgr.cards.key import FACTORY_KEY
 from busmgr.readers.aabb import Cr500, Status, commands
-from busmgr.sim.cards.classic import FACTORY_KEY
 from busmgr.sim.readers.aabb.base import Handler, SimAabbReader
 
 

@@ -29,7 +29,8 @@ from busmgr.sim.cards.base import CardError, Failure
 from busmgr.sim.reader import SimReader
 from busmgr.sim.readers.acg.desfire import DesfireCommands
 from busmgr.sim.readers.acg.radio import Radio
-from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, unpack, within
+from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, within
+from busmgr.sim.readers.arguments import unpack
 
 _VERSION, _STOPPED = Said(b"Dual 2.2"), Said(b"S")
 _RESET_TIME, _SEARCH_TIME, _SWEEP_TIME = 0.0132, 0.055, 0.06

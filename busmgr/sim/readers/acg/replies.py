@@ -1,6 +1,5 @@
 """What the simulated reader says, and how each mode puts it on the wire."""
 
-import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -31,12 +30,6 @@ class RefusalError(Exception):
 Outcome = Said | bytes | list[Said]
 Handlers = dict[bytes, tuple[str, Callable[..., Outcome]]]
 """Each command's arguments as a `struct` format, where * is "the rest", and its handler."""
-
-
-def unpack(layout: str, arguments: bytes) -> tuple[object, ...]:
-    if layout.endswith("*"):
-        layout = f"{layout[:-1]}{max(0, len(arguments) - struct.calcsize(layout[:-1]))}s"
-    return struct.unpack(layout, arguments)
 
 
 def within(value: int, allowed: range) -> int:
