@@ -7,22 +7,28 @@ from busmgr import Manager
 from busmgr.service.config import SiteConfig
 
 
-def manager_for(lines, *, ports=None, trace=False):
-    """Each reader is named after its line and its place on it: a-1, a-2, b-1."""
-    config = {
-        "lines": {line.name: {"port": line.name, "baudrate": line.baudrate} for line in lines},
+def config_for(lines, separator, **reader_keys):
+    """From lines by name. Each reader is named after its line and its place on it."""
+    return {
+        "lines": {name: {"port": name, "baudrate": line.baudrate} for name, line in lines.items()},
         "readers": {
-            f"{line.name}-{number}": {
-                "line": line.name,
+            f"{name}{separator}{number}": {
+                "line": name,
                 "model": sim.handle.model,
                 "address": sim.address if sim.handle.addresses else None,
+                **reader_keys,
             }
-            for line in lines
+            for name, line in lines.items()
             for number, sim in enumerate(line.readers, 1)
         },
     }
-    ports = ports or {line.name: line for line in lines}
-    return Manager(SiteConfig.model_validate(config), ports=ports, trace=trace)
+
+
+def manager_for(lines, *, ports=None, trace=False):
+    """Its readers are a-1, a-2, b-1."""
+    named = {line.name: line for line in lines}
+    config = SiteConfig.model_validate(config_for(named, "-"))
+    return Manager(config, ports=ports or named, trace=trace)
 
 
 @asynccontextmanager

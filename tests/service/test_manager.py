@@ -10,6 +10,7 @@ from busmgr import CardArrived, Key, Manager, NoCardError, ReaderError
 from busmgr.service.config import SiteConfig
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults
 from tests.models import each_variant
+from tests.sites import config_for
 from tests.support import KEY, now
 
 pytestmark = pytest.mark.looptime
@@ -18,21 +19,8 @@ UID = "1EA68671"
 
 
 def manager_for(lines, **reader_keys):
-    """Each reader is named after its line and its place on it: a1, a2, b1."""
-    config = {
-        "lines": {name: {"port": name, "baudrate": line.baudrate} for name, line in lines.items()},
-        "readers": {
-            f"{name}{number}": {
-                "line": name,
-                "model": sim.handle.model,
-                "address": sim.address if sim.handle.addresses else None,
-                **reader_keys,
-            }
-            for name, line in lines.items()
-            for number, sim in enumerate(line.readers, 1)
-        },
-        "keys": {"factory": "FFFFFFFFFFFF"},
-    }
+    """Its readers are a1, a2, b1."""
+    config = config_for(lines, "", **reader_keys) | {"keys": {"factory": "FFFFFFFFFFFF"}}
     return Manager(SiteConfig.model_validate(config), ports=lines)
 
 

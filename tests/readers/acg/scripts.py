@@ -1,12 +1,14 @@
 """Literal conversations, written once as "letters hex" and played in each mode."""
 
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from functools import reduce
 from operator import xor
 
 import pytest
 
 from busmgr.readers.acg import AcgDual, AcgDualAscii
+from busmgr.sim import faults
 from tests.support import scripted
 
 each_mode = pytest.mark.parametrize("mode", ["ascii", "v1", "v2"])
@@ -14,6 +16,16 @@ each_mode = pytest.mark.parametrize("mode", ["ascii", "v1", "v2"])
 VERSION = ("v|", "Dual 2.2|")
 REGISTERS = {"0B": "41", "13": "00", "1B": "00", "0D": "20", "0E": "07", "14": "0A", "15": "25"}
 REGISTERS |= {"17": "10", "18": "50", "19": "10"}
+
+
+@dataclass(frozen=True)
+class Swap(faults.Fault):
+    """Another frame comes in place of the reply."""
+
+    frame: bytes
+
+    def distort(self, reply, reader, random):
+        return [faults.Burst(0, self.frame)]
 
 
 def as_text(part):

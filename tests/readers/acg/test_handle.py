@@ -18,6 +18,7 @@ from busmgr.sim.cards.type_b import TypeBCard
 from busmgr.sim.cards.ultralight import Ultralight
 from busmgr.sim.readers.acg import SimAcgDual, SimAcgDualAscii
 from tests.models import VARIANTS, each_of
+from tests.readers.acg.scripts import Swap
 from tests.support import KEY, hexes, now, rig
 
 each_acg = each_of([variant for variant in VARIANTS if variant.name.startswith("acg")])
@@ -362,12 +363,8 @@ async def test_firmware_that_ignores_register_reads_is_polled_with_the_defaults(
 
 @virtual
 async def test_one_stray_byte_does_not_settle_the_format_of_uids():
-    class Swap(faults.Fault):
-        def distort(self, reply, reader, random):
-            return [faults.Burst(0, hexes("02 00 01 41 40 03"))]
-
     flags = Flag.NEW_SERIAL_MODE, Flag.EXTENDED_ID, Flag.REQA_EXTENDED_ID
     async with rig(SimAcgDual(stored=dict.fromkeys(flags, True))) as r:
-        r.line.inject(Swap(), command="Read EEPROM", times=1)
+        r.line.inject(Swap(hexes("02 00 01 41 40 03")), command="Read EEPROM", times=1)
         r.sim.present(MifareClassic("04C9B3D9"))
         assert (await r.door.poll()).uid == Uid("04C9B3D9")

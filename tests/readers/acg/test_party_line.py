@@ -11,6 +11,7 @@ from busmgr.errors import LOST_REPLY
 from busmgr.readers.acg import AcgDual, DesKey, Flag
 from busmgr.sim import Desfire, MifareClassic, SimLine, faults
 from busmgr.sim.readers.acg import SimAcgDual
+from tests.readers.acg.scripts import Swap
 from tests.support import KEY, now, rig
 
 pytestmark = pytest.mark.looptime
@@ -116,16 +117,14 @@ async def test_continuous_read_leaves_the_line_to_the_others():
 
 
 async def test_a_late_block_in_place_of_a_lost_reply_is_not_believed():
-    class Swap(faults.Fault):
-        def distort(self, reply, reader, random):
-            return [faults.Burst(0, b"\x02\x00\x10" + b"N" * 16 + b"\x10\x03")]
-
     async with rig(SimAcgDual(1), SimAcgDual(2)) as r:
         r.sim.present(MifareClassic(UID))
         async with r.door.mifare(KEY) as card:
             r.line.inject(faults.DropReply(), reader=r.sims[1], times=1)
             await r.doors[1].version()
-            r.line.inject(Swap(), command="Read Block", times=1)
+            r.line.inject(
+                Swap(b"\x02\x00\x10" + b"N" * 16 + b"\x10\x03"), command="Read Block", times=1
+            )
             assert await card.read(4) == bytes(16)
 
 
