@@ -8,17 +8,20 @@ if TYPE_CHECKING:
     from busmgr.cards import Card, Key, Uid
     from busmgr.errors import (
         AuthenticationError,
+        BalanceError,
         BusmgrError,
         ConfigError,
         CorruptReplyError,
+        DeadlockError,
         LineDownError,
         NoCardError,
+        NotAValueBlockError,
         OutcomeUnknownError,
         ReaderError,
         ReplyTimeoutError,
         UnsupportedError,
     )
-    from busmgr.readers import MifareSession, Reader
+    from busmgr.readers import Colour, MifareSession, Reader
     from busmgr.readers.aabb import Cr500, Sl500
     from busmgr.readers.acg import AcgDual, AcgDualAscii
     from busmgr.readers.rfid_m1 import RfidM1
@@ -53,14 +56,17 @@ __all__ = [
     "AcgDual",
     "AcgDualAscii",
     "AuthenticationError",
+    "BalanceError",
     "Bus",
     "BusmgrError",
     "Card",
     "CardArrived",
     "CardLeft",
+    "Colour",
     "ConfigError",
     "CorruptReplyError",
     "Cr500",
+    "DeadlockError",
     "Event",
     "EventsLost",
     "Key",
@@ -70,6 +76,7 @@ __all__ = [
     "Manager",
     "MifareSession",
     "NoCardError",
+    "NotAValueBlockError",
     "OutcomeUnknownError",
     "Reader",
     "ReaderError",

@@ -2,6 +2,8 @@
 
 from typing import Self
 
+from busmgr.cards import Uid
+
 
 class BusmgrError(Exception):
     """Base class. `line`, `reader` and `command` say where it happened, when that is known."""
@@ -38,7 +40,20 @@ class LineDownError(BusmgrError):
 
 
 class OutcomeUnknownError(BusmgrError):
-    """A command that must not be repeated may or may not have been carried out."""
+    """A command that must not be repeated may or may not have been carried out.
+
+    From a session's `increment` or `decrement` it names the card and the block, and the balance
+    that the block holds without the change and with it.
+    """
+
+    uid: Uid | None = None
+    block: int | None = None
+    before: int | None = None
+    after: int | None = None
+
+
+class DeadlockError(BusmgrError):
+    """Sessions wait for each other's readers. This call gave way, and sent nothing."""
 
 
 class UnsupportedError(BusmgrError):
@@ -67,6 +82,18 @@ class NoCardError(ReaderError):
 
 class AuthenticationError(ReaderError):
     """The card rejected the key, or was not authenticated."""
+
+
+class NotAValueBlockError(ReaderError):
+    """The block does not hold a value: it was never formatted, or is damaged."""
+
+
+class BalanceError(ReaderError):
+    """A debit would take the balance below its minimum. The card is unchanged."""
+
+    def __init__(self, message: str, balance: int = 0) -> None:
+        super().__init__(message)
+        self.balance = balance
 
 
 LOST_REPLY = (ReplyTimeoutError, CorruptReplyError)

@@ -13,7 +13,7 @@ import atheris
 
 with atheris.instrument_imports(include=["busmgr"]):
     import busmgr
-    from busmgr.bus import Done, Junk, Send
+    from busmgr.bus import Discarded, Done, Send
     from busmgr.commissioning.decoding import Decoder
     from busmgr.commissioning.keys import parse_keys
     from busmgr.commissioning.pasted import parse_hex
@@ -75,12 +75,14 @@ def decoders(source):
 def exchanges(source):
     model, command = source.PickValueInList(COMMANDS)
     reader = model(busmgr.open_bus(SimLine()))
-    choices = [reader._exchange(command, bytes(2)), reader._fence()]
+    choices = [reader.driver.exchange(command, bytes(2)), reader.driver.fence()]
     if reader.protocol == "acg":
-        stream = dialogues.Stream(reader._link, acg.commands.CONTINUOUS_READ, id, lambda: False)
-        choices += [dialogues.TagList(reader._link), dialogues.RollCall(9600), stream]
+        stream = dialogues.Stream(
+            reader.driver.link, acg.commands.CONTINUOUS_READ, id, lambda: False
+        )
+        choices += [dialogues.TagList(reader.driver.link), dialogues.RollCall(9600), stream]
     exchange = source.PickValueInList([choice for choice in choices if choice])
-    exchange.junk = Junk()
+    exchange.discarded = Discarded()
     step = exchange.start()
     with suppress(busmgr.ReaderError):
         while source.remaining_bytes() and not isinstance(step, Done):

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import busmgr
+from busmgr.service.config import reader as reader_table
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, serve_pty
 from tests.support import KEY, Script
 
@@ -66,14 +67,20 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.looptime
-async def test_the_out_of_tree_driver_runs_from_a_config(tmp_path, monkeypatch):
-    ((code, _),) = EXAMPLE.findall((ROOT / "docs/adding-a-vendor.md").read_text())
+@pytest.mark.parametrize("way", ["released", "documented"])
+async def test_the_out_of_tree_driver_runs_from_a_config(way, tmp_path, monkeypatch):
+    if way == "released":
+        code = (ROOT / "tests/released/acme_reader.py").read_text()
+    else:
+        ((code, _),) = EXAMPLE.findall((ROOT / "docs/adding-a-vendor.md").read_text())
     (tmp_path / "acme_reader.py").write_text(code)
     (metadata := tmp_path / "acme_reader-1.0.dist-info").mkdir()
     (metadata / "METADATA").write_text("Name: acme-reader\nVersion: 1.0\n")
     (metadata / "entry_points.txt").write_text("[busmgr.readers]\nacme = acme_reader:Acme\n")
     (tmp_path / "site.toml").write_text(SITE.format(port="unused", model="Acme"))
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "acme_reader", raising=False)
+    reader_table._find_model.cache_clear()
 
     script = Script(
         ("7E 01 53 00 52", "7E 01 D3 01 01 D2"),

@@ -1,6 +1,6 @@
 """Removing our own requests from what a two-wire adapter hears."""
 
-from busmgr.bus.exchange import Junk, Send
+from busmgr.bus.exchange import Discarded, Send
 from busmgr.bus.settings import EchoMode
 
 
@@ -53,7 +53,11 @@ class EchoFilter:
         held, self.held = self.held, b""
         return held
 
-    def answered(self, junk: Junk) -> None:
-        """A reply came. That rules an echo out, unless its junk could have been a damaged one."""
-        if self._teaches and not junk.bad_frames and junk.noise_bytes <= len(self._awaited) // 2:
+    def answered(self, discarded: Discarded) -> None:
+        """A reply came. That rules an echo out, unless a damaged one was discarded."""
+        if (
+            self._teaches
+            and not discarded.bad_frames
+            and discarded.noise_bytes <= len(self._awaited) // 2
+        ):
             self.echoes = self._teaches = False

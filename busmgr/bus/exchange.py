@@ -38,6 +38,8 @@ class Operation:
     repeat: Repeat
     secret: bool = False
     """Whether its frames may carry a key or card contents, which traces then leave out."""
+    signal: bool = False
+    """Whether it only works an LED, a buzzer or a contact, and so waits for no session."""
 
 
 @dataclass(slots=True)
@@ -68,7 +70,7 @@ class Done(Generic[T]):
 Step: TypeAlias = Send | Done[T] | None
 
 
-class Junk:
+class Discarded:
     """What one attempt heard and skipped."""
 
     noise_bytes = 0
@@ -89,10 +91,19 @@ class Exchange(ABC, Generic[T]):
     arguments: bytes = b""
     """With the operation's name, tells a repeat of a request from a different one."""
     match: Match = Match.READER
-    junk: Junk
+    discarded: Discarded
     """A fresh tally, set by the scheduler before each attempt."""
     delivered: bool = True
     """False while the command itself cannot have reached the reader, so any retry is safe."""
+
+    @property
+    def junk(self) -> Discarded:
+        """The name under which `discarded` was first released."""
+        return self.discarded
+
+    @junk.setter
+    def junk(self, tally: Discarded) -> None:
+        self.discarded = tally
 
     @property
     def reply(self) -> bytes:

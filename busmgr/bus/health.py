@@ -22,12 +22,9 @@ class Health:
         """None until the reader has either answered or been given up on."""
         self.generation = 0
         """Changes whenever the reader may have lost its volatile state."""
-        self.doubt_until = 0.0
-        """Until when a reply to an earlier request may still turn up."""
         self.misses = 0
         """How many replies in a row have not come."""
         self._on_change = on_change
-        self._unanswered: tuple[str, bytes] | None = None
 
     def answered(self, latency: float) -> None:
         counters = self.counters
@@ -46,22 +43,38 @@ class Health:
             self.generation += 1
             self._on_change(False)
 
-    def await_late_reply(self, exchange: Exchange[Any], now: float) -> None:
+
+class LateReply:
+    """Whether a reader may yet answer a request that has been given up on."""
+
+    __slots__ = ("_unanswered", "until")
+
+    def __init__(self) -> None:
+        self.until = 0.0
+        """Until when it may turn up."""
+        self._unanswered: tuple[str, bytes] | None = None
+
+    def expect(self, exchange: Exchange[Any], earlier_misses: int, now: float) -> None:
         if exchange.match is not Match.REQUEST:
             self._unanswered = (exchange.operation.name, exchange.arguments)
-        elif self.misses + 1 >= MISSES_TO_OFFLINE:
+        elif earlier_misses + 1 >= MISSES_TO_OFFLINE:
             self._unanswered = None  # with so many outstanding, a short sequence number may wrap
         else:
             return
-        self.doubt_until = now + LATEST_REPLY
+        self.until = now + LATEST_REPLY
 
-    def repeats_unanswered(self, exchange: Exchange[Any]) -> bool:
+    def renew(self, now: float) -> None:
+        """Start the wait afresh, unless a fence has ended it."""
+        if self.until:
+            self.until = now + LATEST_REPLY
+
+    def would_answer(self, exchange: Exchange[Any]) -> bool:
         """Whether the late reply, should it come, would be a true answer to this too."""
         operation = exchange.operation
         same = self._unanswered == (operation.name, exchange.arguments)
         return same and operation.repeat is not Repeat.NEVER
 
-    def fenced(self) -> None:
-        """A reader answers in order, so nothing from before the fence is still to come."""
+    def rule_out(self) -> None:
+        """A reader answers in order, so nothing from before a fence is still to come."""
         self._unanswered = None
-        self.doubt_until = 0.0
+        self.until = 0.0

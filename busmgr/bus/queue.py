@@ -7,13 +7,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from busmgr.bus.exchange import Exchange
+from busmgr.bus.holds import Hold, Purpose
 from busmgr.bus.settings import Timing
-
-if TYPE_CHECKING:
-    from busmgr.bus.station import Hold, Station
+from busmgr.bus.station import Station
 
 COMMANDS_PER_POLL = 8
 PROBE_SHARE = 0.1
@@ -23,13 +22,17 @@ PROBE_SHARE = 0.1
 class Ticket:
     """One caller's place in the queue, for one attempt."""
 
-    station: "Station"
-    hold: "Hold | None"
+    station: Station
+    hold: Hold | None
     exchange: Exchange[Any] | None
     """None asks only for the hold."""
     timing: Timing
     outcome: asyncio.Future[Any]
     is_probe: bool = False
+
+    @property
+    def is_poll(self) -> bool:
+        return self.hold is not None and self.hold.purpose is Purpose.POLL
 
 
 class TurnQueue:
@@ -52,13 +55,12 @@ class TurnQueue:
         return chain(*queues, *self._parked.values())
 
     def add(self, ticket: Ticket, *, retry: bool = False) -> None:
-        hold = ticket.hold
-        if hold is not None and hold.background and ticket.station.health.online is False:
+        if ticket.is_poll and ticket.station.health.online is False:
             ticket.is_probe = True
             if not self._probes:
                 self._polls_before_probe = len(self._polls)
         queue = self._class_of(ticket)
-        if queue is self._polls and ticket.station.holder is hold and not retry:
+        if queue is self._polls and ticket.station.access.holder is ticket.hold and not retry:
             # The later steps of a poll share its turn, or each would cost a whole round.
             queue = self._follow_ups
         queue.append(ticket)
@@ -84,28 +86,34 @@ class TurnQueue:
             station = ticket.station
             if ticket.outcome.done():
                 self.size -= 1
-            elif station.holder is None or station.holder.admits(ticket.hold):
+            elif self._may_go(ticket):
                 self.size -= 1
-                if ticket.hold is not None and not ticket.hold.released:
-                    station.holder = ticket.hold
+                if ticket.hold is not None:
+                    station.access.take(ticket.hold)
                 self._count_turn(queue)
                 return ticket
             else:
                 self._parked.setdefault(station, []).append(ticket)
         return None
 
-    def unpark(self, station: "Station") -> bool:
+    def unpark(self, station: Station) -> bool:
         """Let those who waited for a station's hold go next. Returns whether there were any."""
-        parked = self._parked.pop(station, ())
+        if not (parked := self._parked.pop(station, None)):
+            return False
+        access = station.access
+        if access.holder is not None and access.holder.purpose is not Purpose.POLL:
+            # Only an inner hold has ended, so those outside keep their places.
+            self._parked[station] = [each for each in parked if not access.admits(each.hold)]
+            parked = [each for each in parked if access.admits(each.hold)]
         for ticket in reversed(parked):
             self._class_of(ticket).appendleft(ticket)
         return bool(parked)
 
-    def reserve_for_poll(self, station: "Station") -> None:
+    def reserve_for_poll(self, station: Station) -> None:
         """Give a station to the poll that has waited for it, or sessions could keep it for good."""
         for ticket in self._parked.get(station, ()):
-            if self._class_of(ticket) is self._polls and not ticket.outcome.done():
-                station.holder = ticket.hold
+            if ticket.hold and self._class_of(ticket) is self._polls and not ticket.outcome.done():
+                station.access.take(ticket.hold)
                 return
 
     def drain(self) -> list[Ticket]:
@@ -126,10 +134,21 @@ class TurnQueue:
         """When `pop` will have something, if nothing is added before then."""
         return self._next_probe_at if self._probes else math.inf
 
+    def _may_go(self, ticket: Ticket) -> bool:
+        access = ticket.station.access
+        if access.retrying is not None and access.retrying is not ticket.exchange:
+            return False
+        if ticket.hold is None and access.holder is not None and access.retrying is None:
+            # A poll lets single commands through, but not past an earlier call that it holds up.
+            parked = self._parked.get(ticket.station, ())
+            if not all(other.is_poll or other.outcome.done() for other in parked):
+                return False
+        return access.admits(ticket.hold)
+
     def _class_of(self, ticket: Ticket) -> deque[Ticket]:
         if ticket.is_probe:
             return self._probes
-        return self._polls if ticket.hold and ticket.hold.background else self._commands
+        return self._polls if ticket.is_poll else self._commands
 
     def _next_class(self, now: float) -> deque[Ticket] | None:
         if self._follow_ups and self._poll_was_overdue:

@@ -10,13 +10,16 @@ from busmgr._log import Log
 from busmgr.bus.alarm import TICK, Alarm, clock_of
 from busmgr.bus.counters import Counters
 from busmgr.bus.exchange import Done, Exchange, Match
-from busmgr.bus.port import Port
+from busmgr.bus.holds import Hold, Purpose
+from busmgr.bus.ports.port import Port
 from busmgr.bus.queue import Ticket, TurnQueue
 from busmgr.bus.settings import LineSettings
+from busmgr.bus.station import Station
 from busmgr.bus.wire import Miss, Outcome, Wire
 from busmgr.errors import BusmgrError, LineDownError, ReaderError
 
 MAX_WAITING = 10_000
+DETACHED = "this handle is detached from the line"
 # How long bytes that nobody asked for may keep putting off the next request.
 _BABBLE_PATIENCE = 0.1
 # Outlasts a reader's own byte timeout, after which it drops a frame that it thought had begun.
@@ -68,7 +71,6 @@ class Scheduler:
         self.down = None
 
     def start(self, port: Port) -> None:
-        self.expect_port()
         self.wire = Wire(port, self.settings, self._log, self._exchange_ended)
         self.pump()
 
@@ -110,6 +112,22 @@ class Scheduler:
         elif ticket.exchange is not None:
             ticket.exchange.hang_up()
 
+    def dismiss(self, station: Station) -> None:
+        """Fail all that a station has waiting. An exchange on the wire runs to its end."""
+        station.detached = True
+        for ticket in [each for each in self.queue if each.station is station]:
+            self.queue.remove(ticket)
+            _resolve(ticket, LineDownError(DETACHED))
+        if (current := self._current) and current.station is station and current.exchange:
+            current.exchange.hang_up()
+
+    def reader_freed(self, station: Station, hold: Hold | None) -> None:
+        """Look again at those who have waited for a hold, or with None for a retry."""
+        if hold is not None and hold.parent is None and hold.purpose is not Purpose.POLL:
+            self.queue.reserve_for_poll(station)
+        if self.queue.unpark(station):
+            self.pump()
+
     def data_received(self, data: bytes) -> None:
         if self.wire is not None and not self.wire.hear(data):
             self.counters.noise_bytes += len(data)
@@ -145,7 +163,9 @@ class Scheduler:
 
     def _begin(self, wire: Wire, ticket: Ticket, exchange: Exchange[Any], now: float) -> None:
         station = ticket.station
-        if now < station.health.doubt_until and not station.health.repeats_unanswered(exchange):
+        if ticket.hold is None or ticket.hold.purpose is not Purpose.SIGNAL:
+            station.access.commands += 1
+        if now < station.late_reply.until and not station.late_reply.would_answer(exchange):
             exchange = station.make_fence() or exchange
         self._current = ticket
         self._after_loss = False
@@ -157,7 +177,7 @@ class Scheduler:
         ticket, wire = self._current, self.wire
         assert ticket is not None
         assert wire is not None
-        health, started = ticket.station.health, wire.started
+        station, health, started = ticket.station, ticket.station.health, wire.started
         is_fence = exchange is not ticket.exchange
         refused = isinstance(outcome, ReaderError)
         answered = refused or (isinstance(outcome, Done) and outcome.answered)
@@ -165,13 +185,18 @@ class Scheduler:
         if isinstance(outcome, Miss):
             outcome = replace(outcome, delivered=outcome.delivered and not is_fence)
             self._note_loss(ticket, exchange, now)
+            if not (ticket.is_poll or ticket.outcome.done()):
+                station.access.retrying = ticket.exchange
             health.missed()
             if ticket.is_probe:
                 self.queue.charge_probe(started, max(now, self._quiet_until))
             self._on_miss(wire.last_heard, started)
         elif answered and is_fence:
-            health.fenced()
-            self.queue.put_back(ticket)
+            station.late_reply.rule_out()
+            if station.detached:
+                _resolve(ticket, LineDownError(DETACHED))
+            else:
+                self.queue.put_back(ticket)
         self.pump()  # before the bookkeeping, which the next exchange's wire time then hides
         if answered:
             health.counters.refusals += refused
@@ -182,7 +207,7 @@ class Scheduler:
     def _note_loss(self, ticket: Ticket, exchange: Exchange[Any], now: float) -> None:
         self._after_loss = True
         if exchange is ticket.exchange and exchange.delivered:
-            ticket.station.health.await_late_reply(exchange, now)
+            ticket.station.late_reply.expect(exchange, ticket.station.health.misses, now)
         if exchange.match is Match.NOTHING:
             self.anonymous_loss_at = now
             self._quiet_until = now + self.settings.quiet_time

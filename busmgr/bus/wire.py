@@ -9,8 +9,8 @@ from busmgr._log import Log
 from busmgr.bus.alarm import TICK, Alarm, clock_of
 from busmgr.bus.counters import Counters
 from busmgr.bus.echo import EchoFilter
-from busmgr.bus.exchange import Done, Exchange, Junk, Send, Step
-from busmgr.bus.port import Port
+from busmgr.bus.exchange import Discarded, Done, Exchange, Send, Step
+from busmgr.bus.ports.port import Port
 from busmgr.bus.settings import LineSettings, Timing
 from busmgr.errors import ReaderError
 
@@ -24,7 +24,7 @@ class Miss:
 
     delivered: bool
     waited: float
-    junk: Junk
+    discarded: Discarded
     cut_short: bool
 
 
@@ -78,7 +78,7 @@ class Wire:
     ) -> None:
         self.exchange, self._party, self._timing, self.started = exchange, party, timing, now
         self._cut_short = False
-        exchange.junk = Junk()
+        exchange.discarded = Discarded()
         try:
             request = exchange.start()
         except Exception as error:
@@ -119,7 +119,7 @@ class Wire:
         if step is None:
             return False
         if self.echo.echoes is not False and isinstance(event, bytes):
-            self.echo.answered(exchange.junk)
+            self.echo.answered(exchange.discarded)
         if not isinstance(step, Send):
             self._end(exchange, step, now)
         elif step.data and now < self.last_heard + self.gap:
@@ -179,7 +179,7 @@ class Wire:
             (unfinished and self._abandon_frame(exchange, now))
             or self._advance(exchange, now, exchange.expired)
         ):
-            miss = Miss(exchange.delivered, now - self.started, exchange.junk, self._cut_short)
+            miss = Miss(exchange.delivered, now - self.started, exchange.discarded, self._cut_short)
             self._end(exchange, miss, now)
 
     def _abandon_frame(self, exchange: Exchange[Any], now: float) -> bool:
@@ -195,17 +195,17 @@ class Wire:
         self.exchange = self._postponed = None
         if self._tracing:
             self._trace_end(exchange, outcome, now)
-        counters, junk, took = self._party.counters, exchange.junk, now - self.started
+        counters, discarded, took = self._party.counters, exchange.discarded, now - self.started
         self._on_end(exchange, outcome, now)  # first, because the line is idle until it returns
         counters.exchanges += 1
         counters.busy_seconds += took
-        counters.noise_bytes += junk.noise_bytes
-        counters.bad_frames += junk.bad_frames
-        counters.stray_frames += junk.stray_frames
+        counters.noise_bytes += discarded.noise_bytes
+        counters.bad_frames += discarded.bad_frames
+        counters.stray_frames += discarded.stray_frames
 
     def _trace_end(self, exchange: Exchange[Any], outcome: Outcome, now: float) -> None:
-        # Junk is only counted: it may be the late reply to a secret command.
-        details = {"ms": round((now - self.started) * 1000, 1), **vars(exchange.junk)}
+        # What was discarded is only counted: it may be the late reply to a secret command.
+        details = {"ms": round((now - self.started) * 1000, 1), **vars(exchange.discarded)}
         if isinstance(outcome, Miss):
             self._trace("no reply", exchange, b"", **details)
             return

@@ -27,6 +27,15 @@ class Card:
         """Whether `uid` is only the start of a longer UID, which many cards may share."""
         return self.family == "iso14443a" and len(self.uid) == 4 and self.uid[0] == CASCADE_TAG
 
+    def could_be(self, other: "Card | None") -> bool:
+        """Whether both may be one card. A phone makes up a new UID each time that it is woken."""
+        return other is not None and (self == other or (self.is_random and other.is_random))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether its UID is made up anew at each activation."""
+        return self.family == "iso14443a" and self.uid.is_random
+
     @property
     def layout(self) -> Layout | None:
         """The MIFARE Classic size the card announces. Without a SAK, a Mini looks like a 1K."""

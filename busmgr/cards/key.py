@@ -3,6 +3,7 @@
 import hmac
 from typing import Literal
 
+from busmgr._secrecy import hides_locals
 from busmgr.cards.hextext import as_bytes
 
 KeyKind = Literal["A", "B"]
@@ -13,6 +14,7 @@ class Key:
 
     __slots__ = ("_kind", "_secret")
 
+    @hides_locals
     def __init__(self, secret: bytes | str, kind: KeyKind = "A") -> None:
         raw = as_bytes(secret, "a key")
         if len(raw) != 6:
@@ -24,6 +26,7 @@ class Key:
 
     @property
     def kind(self) -> KeyKind:
+        """Whether it is a key "A" or "B"."""
         return self._kind
 
     def __bytes__(self) -> bytes:
@@ -35,7 +38,7 @@ class Key:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Key):
             return NotImplemented
-        return self._kind == other._kind and hmac.compare_digest(self._secret, other._secret)
+        return self._kind == other.kind and hmac.compare_digest(self._secret, bytes(other))
 
     def __hash__(self) -> int:
         return hash((self._secret, self._kind))

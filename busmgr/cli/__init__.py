@@ -1,10 +1,10 @@
-"""The `busmgr` command: one module a command, and what they share in the private ones."""
+"""The `busmgr` command: a package for each group of commands, and one for what they share."""
 
-from busmgr.cli import _signals
+from busmgr.cli.shared import signals
 
 
 def main() -> None:
-    _signals.hold()  # until it is known which command they are meant for
-    from busmgr.cli._app import app
+    signals.hold()  # until it is known which command they are meant for
+    from busmgr.cli.app import app
 
     app(prog_name="busmgr")

@@ -198,7 +198,7 @@ class KeyedCard:
                 trailer = await self.session.read(trailer_of(sector.number))
             except NoCardError:
                 # Some readers report a card's refusal this way. If it has gone, this raises too.
-                await self.session._reader._select(self.card.uid)
+                await self.session.require_card()
                 continue
             except ReaderError:
                 continue

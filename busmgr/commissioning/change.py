@@ -7,7 +7,7 @@ import anyio
 
 from busmgr.bus import Bus
 from busmgr.commissioning import Progress, quietly
-from busmgr.commissioning.census import SEVERAL, Census, Finding
+from busmgr.commissioning.address_search import SEVERAL, AddressSearch, Finding
 from busmgr.commissioning.scan import find_easily_upset, tune
 from busmgr.errors import (
     LOST_REPLY,
@@ -112,11 +112,11 @@ class Change:
         tune(probe, speed)
         if by_serial_number:
             return None
-        census = Census(probe, self.toolkit, self._model, self._progress)
+        search = AddressSearch(probe, self.toolkit, self._model, self._progress)
         if self._address is None:
-            found = await census.take(thorough=True)
+            found = await search.take(thorough=True)
         else:
-            found = list(filter(None, [await census.at(self._address)]))
+            found = list(filter(None, [await search.at(self._address)]))
         where = "" if self._address is None else f" at address {self._address}"
         if not found:
             raise ReplyTimeoutError(
@@ -152,7 +152,7 @@ class Change:
         probe = Probe(self._bus)
         if model.addresses:
             await probe.ask(b"")  # let the replies to a broadcast die down
-        return await Census(probe, find_toolkit(model), model).at(address)
+        return await AddressSearch(probe, find_toolkit(model), model).at(address)
 
     async def _await(
         self, model: type[Reader], address: int | None, seconds: float, doing: str

@@ -8,7 +8,7 @@ from typing import Literal
 import anyio
 
 from busmgr.bus import Bus
-from busmgr.commissioning.census import SEVERAL, Census
+from busmgr.commissioning.address_search import SEVERAL, AddressSearch
 from busmgr.commissioning.scan import find_easily_upset, speeds_of, tune
 from busmgr.errors import BusmgrError, LineDownError, UnsupportedError
 from busmgr.readers import Reader
@@ -31,7 +31,7 @@ _COLLISION = (
 
 def estimate_round(bus: Bus, readers: Iterable[Reader]) -> float | None:
     """Seconds to poll each reader's empty field once. None if a driver does not give its cost."""
-    settings = bus._scheduler.settings
+    settings = bus.line.settings
     delay = _ADAPTER_DELAY if settings.low_latency else _BATCHING_ADAPTER_DELAY
     turn = settings.gap + _REACTION + (_GATEWAY_DELAY if bus.is_gateway else delay)
     total = 0.0
@@ -108,14 +108,14 @@ class _Examination:
         """What may leave a version intact, and yet spoil polls or open the wrong door."""
         found = None
         with suppress(UnsupportedError):
-            census = Census(self._probe, find_toolkit(type(reader)), type(reader))
-            found = await census.at(reader.address)
+            search = AddressSearch(self._probe, find_toolkit(type(reader)), type(reader))
+            found = await search.at(reader.address)
         return self._denied_echo() or (
             ("collision", _COLLISION) if found and found.several else None
         )
 
     def _denied_echo(self) -> tuple[Cause, str] | None:
-        if self._probe.echoes and self._bus._scheduler.settings.echo == "off":
+        if self._probe.echoes and self._bus.line.settings.echo == "off":
             return "echo", 'the adapter hears its own requests; remove echo = "off" from the line'
         return None
 
@@ -151,8 +151,8 @@ class _Examination:
 
     async def _seek(self, toolkit: Toolkit, reader: Reader) -> tuple[Cause, str] | None:
         """Look for it here with more patience, then at other speeds and other addresses."""
-        census = Census(self._probe, toolkit, type(reader))
-        found = await census.at(reader.address)
+        search = AddressSearch(self._probe, toolkit, type(reader))
+        found = await search.at(reader.address)
         if found and (echo := self._denied_echo()):
             return echo
         if found and not found.several:
@@ -160,12 +160,12 @@ class _Examination:
                 "it answers, but late or not every time; check the termination, "
                 "and any packet_timeout, allowance or echo in the config"
             )
-        if elsewhere := await self._try_speeds(census, reader):
+        if elsewhere := await self._try_speeds(search, reader):
             return elsewhere
         if found:
             return "collision", _COLLISION
         if reader.protocol not in self._present:
-            findings = await census.take(thorough=False)
+            findings = await search.take(thorough=False)
             self._present[reader.protocol] = {f.address for f in findings if f.address is not None}
         taken = {
             each.address for each in self._readers.values() if each.protocol == reader.protocol
@@ -176,7 +176,7 @@ class _Examination:
             return "silence", "others on the line answer; check this one's power and its own wires"
         return None
 
-    async def _try_speeds(self, census: Census, reader: Reader) -> tuple[Cause, str] | None:
+    async def _try_speeds(self, search: AddressSearch, reader: Reader) -> tuple[Cause, str] | None:
         if self._bus.is_gateway:
             return None
         if not self._searched_other_speeds:
@@ -188,7 +188,7 @@ class _Examination:
             for speed in speeds_of(type(reader)):
                 if speed == self._speed or not tune(self._probe, speed):
                     continue
-                if (found := await census.at(reader.address)) and not found.several:
+                if (found := await search.at(reader.address)) and not found.several:
                     return "speed", (
                         f"it answers at {speed} baud, not {self._speed}; "
                         "change the line's baudrate, or use busmgr set-baudrate"

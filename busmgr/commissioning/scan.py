@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 
 from busmgr.commissioning import Progress, quietly
-from busmgr.commissioning.census import Census, Finding
+from busmgr.commissioning.address_search import AddressSearch, Finding
 from busmgr.errors import LineDownError, UnsupportedError
 from busmgr.readers import Reader
 from busmgr.readers.probe import Probe
@@ -41,7 +41,9 @@ async def find_easily_upset(
     jobs = _jobs([toolkit for toolkit in all_toolkits() if toolkit.obeys_noise], baudrate)
     for done, (toolkit, speed) in enumerate(jobs):
         progress(f"{toolkit.models[0].model} at {speed}", done, len(jobs))
-        if tune(probe, speed) and (found := await Census(probe, toolkit).take(thorough=False)):
+        if tune(probe, speed) and (
+            found := await AddressSearch(probe, toolkit).take(thorough=False)
+        ):
             if not found[0].several:
                 return found[0]
             garbled = garbled or found[0]  # one at another speed can sound the same
@@ -102,15 +104,15 @@ class Scan:
         if len(await probe.ask(b"")) > _BABBLE:
             self._note("The line is never quiet: look for a second master, or missing bias.")
             return []
-        census = Census(probe, toolkit, self._model, self._progress)
+        search = AddressSearch(probe, toolkit, self._model, self._progress)
         try:
-            if known and await census.at(known[0].address):
+            if known and await search.at(known[0].address):
                 self._note(
                     "The same reader answers at several speeds, as on a port that ignores speed; "
                     "the likeliest is shown."
                 )
                 return []
-            found = await census.take(thorough=thorough, also=self._also)
+            found = await search.take(thorough=thorough, also=self._also)
         except UnsupportedError:
             if self._model is not None:
                 raise

@@ -2,20 +2,26 @@
 
 from busmgr.bus import Done, Exchange, Match, Repeat, Send, Step
 from busmgr.readers import fields
+from busmgr.readers.channel import Channel
 from busmgr.readers.command import Command, VendorStatus
+from busmgr.readers.driver import Colour, Driver
 from busmgr.readers.framing import BadFrameError, Deframer, FramedExchange, NotAFrameError, xor
-from busmgr.readers.handle import Colour, Reader
-from busmgr.readers.session import MifareSession
+from busmgr.readers.handle import Reader
+from busmgr.readers.polling import FieldDriver
+from busmgr.readers.sessions.classic import MifareSession
 from busmgr.readers.steps import CardSteps
 
 __all__ = [
     "BadFrameError",
     "CardSteps",
+    "Channel",
     "Colour",
     "Command",
     "Deframer",
     "Done",
+    "Driver",
     "Exchange",
+    "FieldDriver",
     "FramedExchange",
     "Match",
     "MifareSession",

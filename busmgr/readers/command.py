@@ -35,16 +35,16 @@ class Command(Operation, Generic[T]):
 class VendorStatus(IntEnum):
     """Base for a table of status codes, each declared as `NAME = code, meaning[, error class]`."""
 
-    _message: str
-    _error: type[ReaderError]
+    message: str
+    error_class: type[ReaderError]
 
     def __new__(cls, code: int, meaning: str = "", error: type[ReaderError] = ReaderError) -> Self:
         member = int.__new__(cls, code)
-        member._value_, member._error = code, error
+        member._value_, member.error_class = code, error
         return member
 
     def __init__(self, code: int, meaning: str = "", error: object = None) -> None:
-        self._message = f"{meaning} ({self.name}, 0x{code:02X})"
+        self.message = f"{meaning} ({self.name}, 0x{code:02X})"
 
     @classmethod
     def error_for(cls, code: int) -> ReaderError:
@@ -52,4 +52,4 @@ class VendorStatus(IntEnum):
         status = cls._value2member_map_.get(code)
         if not isinstance(status, VendorStatus):
             return ReaderError(f"refused with status 0x{code:02X}, which no manual lists", code)
-        return status._error(status._message, status)
+        return status.error_class(status.message, status)

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from busmgr.bus import Done, Exchange, Junk, Send, Step
+from busmgr.bus import Discarded, Done, Exchange, Send, Step
 from busmgr.readers.command import Command
 
 F = TypeVar("F")
@@ -36,12 +36,12 @@ def xor(data: bytes) -> int:
 class Deframer(Generic[F]):
     """Bytes in, frames out. After a false start it looks again from the very next byte."""
 
-    __slots__ = ("_parse", "_start", "buffer", "junk")
+    __slots__ = ("_parse", "_start", "buffer", "discarded")
 
-    def __init__(self, start: bytes, parse: Parser[F], junk: Junk) -> None:
+    def __init__(self, start: bytes, parse: Parser[F], discarded: Discarded) -> None:
         """`start` is the first byte of every frame, or empty if frames have no marker."""
         self.buffer = b""
-        self.junk = junk
+        self.discarded = discarded
         self._start = start
         self._parse = parse
 
@@ -51,14 +51,14 @@ class Deframer(Generic[F]):
         while buffer:
             if skip := buffer.find(self._start):
                 skip = len(buffer) if skip < 0 else skip
-                self.junk.noise_bytes += skip
+                self.discarded.noise_bytes += skip
                 buffer = buffer[skip:]
                 continue
             try:
                 parsed = self._parse(buffer)
             except (NotAFrameError, BadFrameError) as error:
-                self.junk.bad_frames += isinstance(error, BadFrameError)
-                self.junk.noise_bytes += 1
+                self.discarded.bad_frames += isinstance(error, BadFrameError)
+                self.discarded.noise_bytes += 1
                 buffer = buffer[1:]
                 continue
             if parsed is None:
@@ -72,7 +72,7 @@ class Deframer(Generic[F]):
         """Give up on the unfinished frame, returning any whole ones that its false start hid."""
         frames = []
         while self.buffer:
-            self.junk.noise_bytes += 1
+            self.discarded.noise_bytes += 1
             self.buffer = self.buffer[1:]
             frames += self.feed(b"")
         return frames
@@ -102,7 +102,7 @@ class FramedExchange(Exchange[T], Generic[F, T]):
         """Match a frame: return `stray()` or `decoded(data)`, or raise the refusal."""
 
     def start(self) -> Send:
-        self._frames = Deframer(self.start_byte, self.parse, self.junk)
+        self._frames = Deframer(self.start_byte, self.parse, self.discarded)
         return self.request()
 
     @property
@@ -116,14 +116,14 @@ class FramedExchange(Exchange[T], Generic[F, T]):
         return self._handle(self._frames.abandon())
 
     def stray(self) -> Step[T]:
-        self.junk.stray_frames += 1
+        self.discarded.stray_frames += 1
         return None
 
     def decoded(self, data: bytes) -> Done[T] | None:
         try:
             return Done(self.operation.decode(data))
         except (ValueError, struct.error):
-            self.junk.bad_frames += 1
+            self.discarded.bad_frames += 1
             return None
 
     def _handle(self, frames: list[F]) -> Step[T]:

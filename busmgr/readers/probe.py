@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from busmgr.bus import Bus, Done, Exchange, Operation, Repeat, Send, Step, timing
-from busmgr.bus.sharing import Seat
-from busmgr.bus.station import Station
+from busmgr.bus.addressing import Address
+from busmgr.bus.caller import Caller
 
 T = TypeVar("T")
 
@@ -29,19 +29,11 @@ class Probe:
         self.echoes = False
         """Whether a request has come back."""
         self._sent: deque[bytes] = deque(maxlen=16)
-        # Not attached to the bus: it is no reader, so it takes nobody's seat.
-        self._station = Station(
-            bus._scheduler,
-            bus._log,
-            line=bus.name,
-            name="probe",
-            seat=Seat("probe", None),
-            timing={},
-            make_fence=lambda: None,
-        )
+        # Not attached to the line: it is no reader, so it takes nobody's address.
+        self._caller = Caller(bus.line, "probe", Address("probe", None), {})
 
     def wire_time(self, size: int) -> float:
-        return size * self._station.scheduler.settings.character_time
+        return size * self.bus.line.settings.character_time
 
     async def ask(
         self,
@@ -67,7 +59,7 @@ class Probe:
 
     async def run(self, exchange: Exchange[T]) -> T:
         """Carry out one of a driver's own exchanges."""
-        return await self._station.run(exchange)
+        return await self._caller.run(exchange)
 
     def _without_echo(self, request: bytes, heard: bytes) -> bytes:
         if len(request) == 1:

@@ -1,4 +1,4 @@
-"""The few card operations from which polls and MIFARE sessions are made."""
+"""The few card operations from which polls and sessions are made."""
 
 from abc import ABC, abstractmethod
 
@@ -6,13 +6,14 @@ from busmgr.cards import Card, Key, Uid
 from busmgr.errors import UnsupportedError
 
 _NO_SESSIONS = "this model has no MIFARE Classic sessions"
+_NO_PAGES = "this model has no Ultralight sessions"
 
 
 class CardSteps(ABC):
     """One model's way of doing each step. A model that only reads UIDs needs `scan` alone.
 
     A step runs with its reader held, and raises what its commands raise. It never tries again by
-    itself: the handle and the session know when a sequence can be started afresh.
+    itself: the search and the session know when a sequence can be started afresh.
     """
 
     @abstractmethod
@@ -21,6 +22,16 @@ class CardSteps(ABC):
 
     async def rest(self) -> None:  # noqa: B027
         """Halt the card last found, so that it answers the next request. Refusals are ignored."""
+
+    async def refresh(self) -> bool:
+        """Restore what a quick restart would lose. Returns whether to look for a card again.
+
+        Runs on an empty field: after a card or a lost reply, and otherwise every few seconds.
+        """
+        return False
+
+    def expect_card(self) -> None:  # noqa: B027
+        """A session is about to select its card, so "no card" will be an error."""
 
     async def select(self, uid: Uid | None) -> Card | None:
         """Wake and select an ISO 14443A card: `uid` if possible, or else any."""
@@ -39,3 +50,11 @@ class CardSteps(ABC):
     async def add(self, block: int, amount: int) -> None:
         """Increment a value block, or decrement it by a negative amount, and commit the result."""
         raise UnsupportedError(_NO_SESSIONS)
+
+    async def read_pages(self, page: int) -> bytes:
+        """Four pages of the selected Ultralight or NTAG, which wrap round at its end."""
+        raise UnsupportedError(_NO_PAGES)
+
+    async def write_page(self, page: int, data: bytes) -> None:
+        """Write four bytes to the selected Ultralight or NTAG. They must not be sent twice."""
+        raise UnsupportedError(_NO_PAGES)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
-from busmgr.bus import Junk
+from busmgr.bus import Discarded
 from busmgr.errors import ConfigError, UnsupportedError
 from busmgr.readers.command import Command
 from busmgr.readers.framing import Deframer, Parser
@@ -94,9 +94,9 @@ def sift(
     data: bytes, start: bytes, parse: Parser[F], interpret: Callable[[F], Answer | None]
 ) -> Heard:
     """The answers among some bytes. `interpret` gives None for a frame that is not one."""
-    deframer = Deframer(start, parse, Junk())
+    deframer = Deframer(start, parse, Discarded())
     answers = map(interpret, deframer.feed(data) + deframer.abandon())
-    return Heard([answer for answer in answers if answer], deframer.junk.noise_bytes)
+    return Heard([answer for answer in answers if answer], deframer.discarded.noise_bytes)
 
 
 class PollCost(NamedTuple):

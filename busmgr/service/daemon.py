@@ -45,11 +45,11 @@ class Daemon:
 
     def equip(self, path: str, systemd: Systemd) -> None:
         """Add what the site's config asks for, and reloads from `path`. May raise `ConfigError`."""
-        config = self.site._config
+        config = self.site.config
         self._systemd = systemd
         self._jobs.append(partial(self._reload_on_request, path, config))
         if systemd.watchdog_period:
-            self._jobs.append(partial(systemd.feed_watchdog, self._stalled_lines))
+            self._jobs.append(partial(systemd.feed_watchdog, lambda: self.site.stalled_lines))
         if config.metrics is not None:
             with _extra("metrics", path):
                 from busmgr.service.metrics import serve_metrics
@@ -142,7 +142,7 @@ class Daemon:
             self._say_ready()
 
     async def _apply(self, config: SiteConfig, at_start: SiteConfig) -> None:
-        await self.site._reload(config)
+        await self.site.reload(config)
         if self.bridge is not None:
             self.bridge.readers_changed()
         for name in _NEED_A_RESTART:
@@ -154,9 +154,6 @@ class Daemon:
     def _say_ready(self) -> None:
         status = f"Lines: {len(self.site.lines)}, readers: {len(self.site.readers)}"
         self._systemd.ready(status if self.reload_ok else f"{status}. The last reload failed")
-
-    def _stalled_lines(self) -> list[str]:
-        return [name for name, line in self.site._polled.items() if line.stalled]
 
 
 @contextmanager

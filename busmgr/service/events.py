@@ -57,14 +57,18 @@ class CardEvent(ReaderEvent):
     """Whether `uid` is only the start of a longer UID, which many cards may share."""
 
 
+@dataclass(frozen=True, kw_only=True)
 class CardArrived(CardEvent):
     """A card came into a reader's field."""
 
     kind = "card_arrived"
 
+    already_present: bool = False
+    """Whether it lay there when polling began or the reader came back, so that nobody tapped."""
+
 
 class CardLeft(CardEvent):
-    """A card was missing from three polls in a row, or another took its place."""
+    """Another card took its place, or the field was empty for three polls and `leave_after`."""
 
     kind = "card_left"
 

@@ -28,11 +28,24 @@ class Feed:
         self._closed = True
         self._changed.set()
 
-    def subscribe(self) -> AsyncIterator[Event]:
-        """Events from now on. The first subscription starts from the beginning instead."""
-        position = self._published if self._subscribed else 0
-        self._subscribed = True
+    def subscribe(self, replay: bool = True) -> AsyncIterator[Event]:
+        """Events from now on. With `replay`, the first subscription starts from the beginning."""
+        position = 0 if replay and not self._subscribed else self._published
+        self._subscribed |= replay
         return _Subscription(self, position)
+
+    async def next_after(self, position: int) -> tuple[Event, int]:
+        """What follows this many events, and the position after that."""
+        while not (behind := self._published - position):
+            if self._closed:
+                raise StopAsyncIteration
+            self._changed.clear()
+            await self._changed.wait()
+        if (lost := behind - len(self._latest)) > 0:
+            # Skipping further makes room, or a steady overload would yield nothing but notices.
+            lost += len(self._latest) // 10
+            return EventsLost(count=lost), position + lost
+        return self._latest[-behind], position + 1
 
 
 class _Subscription(AsyncIterator[Event]):
@@ -41,18 +54,9 @@ class _Subscription(AsyncIterator[Event]):
     def __init__(self, feed: Feed, position: int) -> None:
         self._feed = feed
         self._position = position
+        self._turn = asyncio.Lock()  # tasks that share one each get different events
 
     async def __anext__(self) -> Event:
-        feed = self._feed
-        while not (behind := feed._published - self._position):
-            if feed._closed:
-                raise StopAsyncIteration
-            feed._changed.clear()
-            await feed._changed.wait()
-        if (lost := behind - len(feed._latest)) > 0:
-            # Skipping further makes room, or a steady overload would yield nothing but notices.
-            lost += len(feed._latest) // 10
-            self._position += lost
-            return EventsLost(count=lost)
-        self._position += 1
-        return feed._latest[-behind]
+        async with self._turn:
+            event, self._position = await self._feed.next_after(self._position)
+        return event

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import anyio
 
 from busmgr.bus import Bus
-from busmgr.bus.port import Connector
+from busmgr.bus.ports.port import Connector
 from busmgr.cards import Key
 from busmgr.readers import Reader
 from busmgr.service.events import Event
@@ -34,7 +34,8 @@ class Manager:
         ports: Mapping[str, str | Connector] | None = None,
         trace: bool = False,
     ) -> None:
-        self._config = config
+        self.config = config
+        """What is running, checked. Its form may change in any release."""
         self._ports = dict(ports or {})
         self._trace = trace
         for name in self._ports.keys() - config.lines.keys():
@@ -87,6 +88,7 @@ class Manager:
 
     @property
     def lines(self) -> Mapping[str, Bus]:
+        """The buses, by name."""
         return MappingProxyType(self._lines)
 
     @property
@@ -97,17 +99,22 @@ class Manager:
     @property
     def keys(self) -> Mapping[str, Key]:
         """The config's `[keys]`, by name."""
-        return MappingProxyType(self._config.keys)
+        return MappingProxyType(self.config.keys)
 
-    def events(self) -> AsyncIterator[Event]:
+    @property
+    def stalled_lines(self) -> list[str]:
+        """Those that have hung, for a watchdog. A missing port or dead readers are no hang."""
+        return [name for name, line in self._polled.items() if line.stalled]
+
+    def events(self, *, replay: bool = True) -> AsyncIterator[Event]:
         """Every event from this call until the manager closes. Each call gets them all.
 
-        The first call also gets those since the manager opened. A consumer that falls 10,000
-        behind loses the oldest, and finds an `EventsLost` in their place.
+        The first call with `replay` also gets those since the manager opened. A consumer that
+        falls 10,000 behind loses the oldest, and finds an `EventsLost` in their place.
         """
-        return self._feed.subscribe()
+        return self._feed.subscribe(replay)
 
-    async def _reload(self, config: "SiteConfig") -> None:
+    async def reload(self, config: "SiteConfig") -> None:
         """Move to a checked config. A line whose plan is the same is left alone."""
         plans = {plan.name: plan for plan in config.plans()}
         retired = [line for name, line in self._polled.items() if line.plan != plans.get(name)]
@@ -119,7 +126,7 @@ class Manager:
             del self._polled[line.plan.name], self._lines[line.plan.name]
             for name in line.readers:
                 del self._readers[name]
-        self._config = config
+        self.config = config
         fresh = [self._add(plan) for name, plan in plans.items() if name not in self._polled]
         hand_over(retired, fresh)
         for line in fresh:

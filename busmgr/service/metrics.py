@@ -6,7 +6,7 @@ import socketserver
 import threading
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
 from prometheus_client.core import (
@@ -21,10 +21,22 @@ from prometheus_client.utils import floatToGoString
 from busmgr._log import Log
 from busmgr.bus import Counters
 from busmgr.service.config import MetricsConfig
+from busmgr.service.manager import Manager
 from busmgr.service.worker import Worker
 
 if TYPE_CHECKING:
-    from busmgr.service.daemon import Daemon
+    from busmgr.service.journal import Journal
+    from busmgr.service.mqtt.bridge import Bridge
+
+
+class Measured(Protocol):
+    """The parts of a daemon."""
+
+    site: Manager
+    journal: "Journal | None"
+    bridge: "Bridge | None"
+    reload_ok: bool
+
 
 _MOST_CLIENTS = 8
 _CLIENT_PATIENCE = 10.0
@@ -45,7 +57,7 @@ _COUNTERS = {
 class SiteCollector(Collector):
     """Runs on a client's thread, so it copies each mapping that a reload may change."""
 
-    def __init__(self, daemon: "Daemon") -> None:
+    def __init__(self, daemon: Measured) -> None:
         self._daemon = daemon
 
     def collect(self) -> Iterator[Metric]:
@@ -136,7 +148,7 @@ class _Server(socketserver.ThreadingTCPServer):
         """A client that goes away is no news."""
 
 
-async def serve_metrics(config: MetricsConfig, daemon: "Daemon") -> None:
+async def serve_metrics(config: MetricsConfig, daemon: Measured) -> None:
     """Serve until cancelled. An address that is taken is waited for, and stops nothing else."""
     registry = CollectorRegistry()
     registry.register(SiteCollector(daemon))

@@ -4,21 +4,30 @@ import asyncio
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import anyio
 
 from busmgr._log import Log
 from busmgr.bus.alarm import clock_of
-from busmgr.bus.port import Connector
+from busmgr.bus.ports.port import Connector
 from busmgr.bus.queue import PROBE_SHARE
 from busmgr.errors import BusmgrError, LineDownError
 from busmgr.readers import Reader
-from busmgr.service.events import Event, LineDown, LineUp, ReaderOffline, ReaderOnline
-from busmgr.service.presence import Presence
+from busmgr.readers.reports import InField, Online, Report
+from busmgr.service.events import (
+    CardArrived,
+    CardLeft,
+    Event,
+    LineDown,
+    LineUp,
+    ReaderOffline,
+    ReaderOnline,
+)
+from busmgr.service.presence import Change, Presence
 
 if TYPE_CHECKING:
-    from busmgr.service.config import LinePlan
+    from busmgr.service.config import LinePlan, ReaderConfig
 
 FIRST_BACKOFF = 0.1
 LONGEST_BACKOFF = 5.0
@@ -49,8 +58,7 @@ class PolledLine:
         On the monotonic clock. It stands still while the line is down or has no readers.
         """
         self.pollers = {
-            name: Poller(self, reader, plan.readers[name].poll_interval)
-            for name, reader in self.readers.items()
+            name: Poller(self, reader, plan.readers[name]) for name, reader in self.readers.items()
         }
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -58,7 +66,7 @@ class PolledLine:
         """Open the port in the background, and poll whenever it is open."""
         self.clock = clock_of(asyncio.get_running_loop())
         self.last_progress = self.clock()
-        self.bus._open_patiently(self._line_changed)
+        self.bus.line.open_in_background(self._line_changed)
         # Not a task group, which would wrap the errors of the caller's block in a group.
         self._tasks = [
             asyncio.create_task(poller.run(), name=f"busmgr poll {name}")
@@ -77,14 +85,14 @@ class PolledLine:
 
     @property
     def quiet_time(self) -> float:
-        return self.bus._scheduler.settings.quiet_time
+        return self.bus.line.settings.quiet_time
 
     @property
     def stalled(self) -> bool:
         """Whether the line has hung. A missing port or dead readers, being retried, have not."""
         if not self._tasks:
             return False
-        if not self.bus._keeper.running or any(task.done() for task in self._tasks):
+        if not self.bus.line.connection.running or any(task.done() for task in self._tasks):
             return True
         tables = self.plan.line, *self.plan.readers.values()
         slowest_probe = max(table.packet_timeout or 0 for table in tables) / PROBE_SHARE
@@ -98,37 +106,34 @@ class PolledLine:
             return
         self.publish(LineUp(line=self.plan.name))
         for poller in self.pollers.values():
+            poller.presence.resume()
             poller.end_backoff()
 
 
 class Poller:
     """One reader's polls, and the events that they give rise to."""
 
-    def __init__(self, line: PolledLine, reader: Reader, interval: float) -> None:
-        self.presence = Presence()
+    def __init__(self, line: PolledLine, reader: Reader, config: "ReaderConfig") -> None:
+        self.presence = Presence(config.leave_after)
         self._line = line
         self._reader = reader
-        self._interval = max(interval, _SHORTEST_INTERVAL)
+        self._place: dict[str, Any] = {"line": line.bus.name, "reader": reader.name}
+        self._interval = max(config.poll_interval, _SHORTEST_INTERVAL)
         self._backoff = FIRST_BACKOFF
         self._revived: asyncio.Event | None = None
         self._failure: tuple[type[Exception], bool | None] | None = None
-        reader._station.on_health = self._health_changed
+        reader.driver.channel.listeners.append(self._hear)
 
     async def run(self) -> None:
         """A thousand of these share one core, so the path of an empty poll is kept bare."""
-        line, reader, presence = self._line, self._reader, self.presence
+        line, reader = self._line, self._reader
         bus, clock = line.bus, line.clock
         while True:
             if not bus.is_up:
                 await bus.wait_until_up()
             started = clock()
             try:
-                for change, card in presence.observe(await reader.poll()):
-                    line.publish(
-                        change(
-                            line=bus.name, reader=reader.name, uid=card.uid, partial=card.partial
-                        )
-                    )
+                await reader.poll()  # what it finds comes to `_hear`, as from any other poll
                 self._failure = None
             except LineDownError:
                 pass  # reported once, for the whole line
@@ -165,7 +170,17 @@ class Poller:
         else:
             log.error("driver failed", reader=reader.name, exception=traceback.format_exc())
 
-    def _health_changed(self, online: bool) -> None:
-        change = ReaderOnline if online else ReaderOffline
-        self._line.publish(change(line=self._line.bus.name, reader=self._reader.name))
-        self.end_backoff()
+    def _hear(self, report: Report) -> None:
+        line, place = self._line, self._place
+        if isinstance(report, InField):
+            for change, card in self.presence.observe(report.card, line.clock()):
+                about = {**place, "uid": card.uid, "partial": card.partial}
+                if change is Change.LEFT:
+                    line.publish(CardLeft(**about))
+                else:
+                    resting = change is Change.ALREADY_PRESENT
+                    line.publish(CardArrived(**about, already_present=resting))
+        elif isinstance(report, Online):
+            line.publish((ReaderOnline if report.online else ReaderOffline)(**place))
+            self.presence.resume()
+            self.end_backoff()

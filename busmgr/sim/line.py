@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Literal, Protocol, TypeVar
 
-from busmgr.bus.port import Port, Receiver
+from busmgr.bus.ports.port import Port, Receiver
 from busmgr.bus.settings import LineSettings
 from busmgr.errors import LineDownError
 from busmgr.sim.faults import Burst, Fault
@@ -44,7 +44,7 @@ class Injection:
     def stop(self) -> None:
         self.times = self.hits
 
-    def _strikes(self, reader: SimReader, command: str | None, random: Random) -> bool:
+    def strikes(self, reader: SimReader, command: str | None, random: Random) -> bool:
         if self.times == self.hits or self.reader not in (None, reader):
             return False
         if self.command not in (None, command):
@@ -83,10 +83,11 @@ class SimLine:
         self._random = Random(seed)
         self._medium = Medium(self._random)
         self._injections: list[Injection] = []
-        self._host: Host | None = None
+        self.host: Host | None = None
         self._plugged = True
         self._busy_until: dict[SimReader | None, float] = {}
-        self._heard_at: float | None = None
+        self.heard_at: float | None = None
+        """When the bytes that readers are now hearing came off the wire."""
         self._held_echo = b""
         for reader in readers:
             self.add(reader)
@@ -100,8 +101,8 @@ class SimLine:
         reader.line = self
         reader.baudrate = reader.baudrate or self.baudrate
         self.readers.append(reader)
-        if self._host is not None:
-            reader._host_connected()
+        if self.host is not None:
+            reader.host_connected()
         return reader
 
     def inject(
@@ -128,53 +129,54 @@ class SimLine:
     def unplug(self) -> None:
         """Pull the in-memory adapter out."""
         self._plugged = False
-        if isinstance(host := self._host, _MemoryPort):
-            self._host = None
+        if isinstance(host := self.host, _MemoryPort):
+            self.host = None
             host.receiver.connection_lost(OSError("the device was disconnected"))
 
     def plug(self) -> None:
         self._plugged = True
 
     async def connect(self, receiver: Receiver, settings: LineSettings) -> Port:
-        if not self._plugged or self._host is not None:
+        if not self._plugged or self.host is not None:
             raise LineDownError(f"{self.name} is {'in use' if self._plugged else 'unplugged'}")
         port = _MemoryPort(self, receiver, settings.baudrate)
-        self._attach(port)
+        self.attach_host(port)
         return port
 
     # For hosts.
 
-    def _attach(self, host: Host) -> None:
-        self._host = host
+    def attach_host(self, host: Host) -> None:
+        self.host = host
         for reader in self.readers:
-            reader._host_connected()
+            reader.host_connected()
 
-    def _detach(self, host: Host) -> None:
-        if self._host is host:
-            self._host = None
+    def detach_host(self, host: Host) -> None:
+        if self.host is host:
+            self.host = None
 
-    def _from_host(self, data: bytes) -> None:
+    def from_host(self, data: bytes) -> None:
         self.requests.append(data)
         now, speed = asyncio.get_running_loop().time(), self._host_speed()
         start = max(now, self._busy_until.get(None, now))
 
         def arrive(piece: bytes, at: float) -> None:
             self._echo(piece)
-            self._heard_at = at
+            self.heard_at = at
             for reader in self.readers:
-                if reader.powered and reader.baudrate == speed and at >= reader._booted_at:
-                    reader._hear(piece)
-            self._heard_at = None
+                reader.receive(piece, speed, at)
+            self.heard_at = None
 
         self._held_echo = b""
         self._busy_until[None] = self._medium.carry(data, start, speed, arrive)
 
     # For readers.
 
-    def _let_through(self, reader: SimReader, command: str) -> bool:
+    def lets_through(self, reader: SimReader, command: str) -> bool:
         return not self._striking(reader, command, lambda fault: fault.swallows_request())
 
-    def _answer(self, reader: SimReader, data: bytes, delay: float, command: str | None) -> float:
+    def carry_answer(
+        self, reader: SimReader, data: bytes, delay: float, command: str | None
+    ) -> float:
         self.replies.append((reader, data))
         bursts = [Burst(delay, data)]
         for fault in self._striking(reader, command, lambda fault: not fault.swallows_request()):
@@ -188,7 +190,7 @@ class SimLine:
                 self._to_host(echo + heard)
 
         # Timed from when the request ended, so that a late timer does not slow the line down.
-        now = self._heard_at or asyncio.get_running_loop().time()
+        now = self.heard_at or asyncio.get_running_loop().time()
         at = max(now, self._busy_until.get(reader, now))
         for pause, part in bursts:
             at = self._busy_until[reader] = self._medium.carry(part, at + pause, speed, arrive)
@@ -200,7 +202,7 @@ class SimLine:
         return [
             injection.fault
             for injection in self._injections
-            if applies(injection.fault) and injection._strikes(reader, command, self._random)
+            if applies(injection.fault) and injection.strikes(reader, command, self._random)
         ]
 
     def _echo(self, data: bytes) -> None:
@@ -213,11 +215,11 @@ class SimLine:
                 self._to_host(bytes([value]))
 
     def _to_host(self, data: bytes) -> None:
-        if self._host is not None:
-            self._host.deliver(data)
+        if self.host is not None:
+            self.host.deliver(data)
 
     def _host_speed(self) -> int:
-        return (self._host and self._host.baudrate) or self.baudrate
+        return (self.host and self.host.baudrate) or self.baudrate
 
 
 class _MemoryPort:
@@ -230,8 +232,8 @@ class _MemoryPort:
         self.receiver.data_received(data)
 
     def write(self, data: bytes) -> None:
-        if self._line._host is self:
-            self._line._from_host(data)
+        if self._line.host is self:
+            self._line.from_host(data)
 
     def take_in(self) -> None:
         """Nothing waits: bytes are handed over as they arrive."""
@@ -240,7 +242,7 @@ class _MemoryPort:
         self.baudrate = baudrate
 
     async def aclose(self) -> None:
-        self._line._detach(self)
+        self._line.detach_host(self)
 
 
 def _without_empty(bursts: list[Burst]) -> list[Burst]:

@@ -4,21 +4,34 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
-from busmgr.bus import Junk
+from busmgr.bus import Discarded
 from busmgr.readers import Deframer, Reader
 from busmgr.readers.framing import Parser
 from busmgr.sim.cards.base import SimCard
 from busmgr.sim.field import Field
 
-if TYPE_CHECKING:
-    from busmgr.sim.line import SimLine
-
 F = TypeVar("F")
 
 HISTORY = 1000
 _BYTE_TIMEOUT = 0.03
+
+
+class Wiring(Protocol):
+    """A reader's side of its `SimLine`."""
+
+    heard_at: float | None
+    replies: deque[tuple["SimReader", bytes]]
+
+    @property
+    def host(self) -> object: ...
+
+    def lets_through(self, reader: "SimReader", command: str) -> bool: ...
+
+    def carry_answer(
+        self, reader: "SimReader", data: bytes, delay: float, command: str | None
+    ) -> float: ...
 
 
 class SimReader(ABC):
@@ -43,7 +56,7 @@ class SimReader(ABC):
         """The latest commands that reached it, under the manual's names."""
         self.powered = True
         self.power_cuts = 0
-        self.line: SimLine | None = None
+        self.line: Wiring | None = None
         self._booted_at = float("-inf")
         self._deframer: Deframer[Any] | None = None
         self._heard_at = 0.0
@@ -87,6 +100,15 @@ class SimReader(ABC):
         self.power_off()
         self.power_on(boot_time)
 
+    # For its line.
+
+    def receive(self, data: bytes, baudrate: int, at: float) -> None:
+        if self.powered and self.baudrate == baudrate and at >= self._booted_at:
+            self._hear(data)
+
+    def host_connected(self) -> None:
+        self._host_connected()
+
     # What a model supplies.
 
     @abstractmethod
@@ -104,7 +126,7 @@ class SimReader(ABC):
 
     def _accept(self, command: str) -> bool:
         """Announce a command before acting on it. False means that a fault has swallowed it."""
-        if self.line is None or not self.line._let_through(self, command):
+        if self.line is None or not self.line.lets_through(self, command):
             return False
         self.commands.append(command)
         return True
@@ -118,11 +140,13 @@ class SimReader(ABC):
         if self.line is None:
             return self._now()
         command = self.commands[-1] if of_command and self.commands else None
-        return self.line._answer(self, data, self.device_time if delay is None else delay, command)
+        return self.line.carry_answer(
+            self, data, self.device_time if delay is None else delay, command
+        )
 
     def _now(self) -> float:
         """When the bytes being heard came off the wire, however late the loop's timer is."""
-        return (self.line and self.line._heard_at) or asyncio.get_running_loop().time()
+        return (self.line and self.line.heard_at) or asyncio.get_running_loop().time()
 
     def _later(self, delay: float, action: Callable[[], None]) -> asyncio.TimerHandle:
         """Do something after a while, unless the power is cut first."""
@@ -134,12 +158,12 @@ class SimReader(ABC):
         """The requests that these bytes complete."""
         now = asyncio.get_running_loop().time()
         if self._deframer is None or now - self._heard_at > _BYTE_TIMEOUT:
-            self._deframer = Deframer(start, parse, Junk())
+            self._deframer = Deframer(start, parse, Discarded())
         self._heard_at = now
         frames: list[F] = self._deframer.feed(data)
         if not frames and (unfinished := self._deframer.buffer):
             # What is waiting may be a false start inside another vendor's frame.
-            afresh = Deframer(start, parse, Junk())
+            afresh = Deframer(start, parse, Discarded())
             if frames := afresh.feed(unfinished) + afresh.abandon():
                 self._deframer = afresh
         return frames

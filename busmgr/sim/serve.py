@@ -38,7 +38,7 @@ class Pty:
         os.set_blocking(ours, False)
         self.port = os.ttyname(theirs)
         asyncio.get_running_loop().add_reader(ours, self._read, ours)
-        self._line._attach(self)
+        self._line.attach_host(self)
         if self._link is not None:
             if self._link.is_symlink():
                 self._link.unlink()
@@ -48,7 +48,7 @@ class Pty:
     def unplug(self) -> None:
         if self._fds is None:
             return
-        self._line._detach(self)
+        self._line.detach_host(self)
         asyncio.get_running_loop().remove_reader(self._fds[0])
         for fd in self._fds:
             os.close(fd)
@@ -68,7 +68,7 @@ class Pty:
 
     def _read(self, fd: int) -> None:
         with suppress(BlockingIOError):
-            self._line._from_host(os.read(fd, 4096))
+            self._line.from_host(os.read(fd, 4096))
 
 
 class Gateway:
@@ -95,22 +95,32 @@ class Gateway:
         if self._current is not None and not self._current.is_closing():
             self._current.write(data)
 
+    def accept(self, client: asyncio.Transport) -> None:
+        self._current = client
+        self._clients.add(client)
+        self.connections += 1
+
+    def forward(self, client: asyncio.Transport, data: bytes) -> None:
+        if client is self._current:
+            self._line.from_host(data)
+
+    def forget(self, client: asyncio.Transport) -> None:
+        self._clients.discard(client)
+
 
 class _Client(asyncio.Protocol):
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = self._gateway._current = cast(asyncio.Transport, transport)
-        self._gateway._clients.add(self._transport)
-        self._gateway.connections += 1
+        self._transport = cast(asyncio.Transport, transport)
+        self._gateway.accept(self._transport)
 
     def data_received(self, data: bytes) -> None:
-        if self._gateway._current is self._transport:
-            self._gateway._line._from_host(data)
+        self._gateway.forward(self._transport, data)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._gateway._clients.discard(self._transport)
+        self._gateway.forget(self._transport)
 
 
 @asynccontextmanager
@@ -133,11 +143,11 @@ async def serve_tcp(line: SimLine, port: int = 0) -> AsyncIterator[Gateway]:
     loop = asyncio.get_running_loop()
     server = await loop.create_server(lambda: _Client(gateway), "127.0.0.1", port)
     gateway.port = f"socket://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-    line._attach(gateway)
+    line.attach_host(gateway)
     try:
         yield gateway
     finally:
-        line._detach(gateway)
+        line.detach_host(gateway)
         server.close()
         gateway.hang_up()
         await asyncio.sleep(0)  # lets the aborted connections close their sockets

@@ -7,7 +7,7 @@ import pytest
 
 import busmgr
 from busmgr import RfidM1
-from busmgr.bus.sharing import Seat
+from busmgr.bus.addressing import Address
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults
 from tests.support import KEY, now, polling, rig
 
@@ -139,8 +139,8 @@ async def test_readers_that_cannot_be_told_apart_are_refused(first, second, mess
 
 
 async def test_protocols_have_addresses_of_their_own_unless_one_shuns_the_other():
-    assert Seat("a", 1).clash_with(Seat("b", 1)) is None
-    assert Seat("a", 1).clash_with(Seat("b", 2, {"a": "why not"})) == "why not"
+    assert Address("a", 1).clash_with(Address("b", 1)) is None
+    assert Address("a", 1).clash_with(Address("b", 2, {"a": "why not"})) == "why not"
 
 
 @pytest.mark.parametrize(

@@ -80,17 +80,17 @@ async def test_a_session_holds_its_reader_and_not_the_line():
 
         async def outsider():
             await release.wait()
-            await r.door.led("red")
+            await r.door.set_user_info(b"u" * 32)
 
-        led = asyncio.create_task(outsider())
+        command = asyncio.create_task(outsider())
         async with r.door.mifare(KEY):
             release.set()
             polls.clear()
             await asyncio.sleep(1)
-            assert (polls[r.door], r.sim.led) == (0, "off")
+            assert (polls[r.door], command.done()) == (0, False)
             assert polls[r.doors[1]] > 200
-        await led
-        assert r.sim.led == "red"
+        await command
+        assert await r.door.user_info() == b"u" * 32
 
 
 async def test_sessions_back_to_back_leave_room_for_their_readers_polls():

@@ -7,7 +7,7 @@ import pytest
 
 import busmgr
 from busmgr import RfidM1
-from busmgr.bus import Junk, Send
+from busmgr.bus import Discarded, Send
 from busmgr.bus.echo import EchoFilter
 from busmgr.sim import SimCr500, SimRfidM1, faults
 from tests.support import hexes, now, rig, scripted
@@ -157,13 +157,13 @@ class TestEchoFilter:
     async def test_a_twin_is_a_reply_once_the_line_has_shown_no_echo(self):
         echo = EchoFilter("auto")
         assert self.heard(echo, self.plain, "AA BB", "03") == "aa bb 03"
-        echo.answered(Junk())
+        echo.answered(Discarded())
         assert self.heard(echo, self.twin, "AA BB 01") == "aa bb 01"
 
     async def test_an_echo_that_appears_later_is_noticed(self):
         echo = EchoFilter("auto")
         self.heard(echo, self.plain, "AA BB 03")
-        echo.answered(Junk())
+        echo.answered(Discarded())
         self.heard(echo, self.plain, "AA", "BB", "02")
         assert self.heard(echo, self.twin, "00 AA", "BB 01 AA BB 01") == "00 aa bb 01"
 
@@ -171,7 +171,7 @@ class TestEchoFilter:
     async def test_a_configured_mode_is_kept(self, mode, left):
         echo = EchoFilter(mode)
         assert self.heard(echo, self.plain, "AA BB 02") == left
-        echo.answered(Junk())
+        echo.answered(Discarded())
         assert echo.echoes is (mode == "on")
 
 

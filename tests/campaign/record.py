@@ -42,7 +42,7 @@ class WatchedLine(SimLine):
     def disturb(self, until):
         self._disturbed_until = max(self._disturbed_until, until)
 
-    def _from_host(self, data):
+    def from_host(self, data):
         busy_until = max(self._busy_until.values(), default=0)
         excused = self._disturbed_until >= self._latest_writes[0]
         if excused and busy_until > now():
@@ -50,11 +50,11 @@ class WatchedLine(SimLine):
         story = f"{data.hex(' ')} was sent on {self.name} {busy_until - now():.4f} s too soon"
         self._findings.check(excused or busy_until <= now() + 1e-5, "no overlap", story)
         self._latest_writes.append(now())
-        super()._from_host(data)
+        super().from_host(data)
 
-    def _answer(self, reader, data, delay, command):
+    def carry_answer(self, reader, data, delay, command):
         hits = sum(injection.hits for injection in self._injections)
-        end = super()._answer(reader, data, delay, command)
+        end = super().carry_answer(reader, data, delay, command)
         if command is None or hits != sum(injection.hits for injection in self._injections):
             self.disturb(end)
         return end

@@ -2,11 +2,11 @@
 
 import pytest
 
+from busmgr.bus.holds import Access, Purpose
 from busmgr.bus.scheduler import Scheduler
-from busmgr.bus.station import Hold
 from busmgr.bus.wire import Miss, Wire
 from busmgr.readers.aabb.exchange import AabbExchange
-from busmgr.readers.session import MifareSession
+from busmgr.readers.sessions.purse import Purse
 from busmgr.service import presence
 from tests.campaign.run import run
 from tests.models import VARIANTS, each_model
@@ -30,10 +30,10 @@ def match_no_sender(patch):
 
 
 def resend_debits(patch):
-    async def trust_the_reply(self, block, before, amount, failure):
-        return failure is None
+    async def trust_the_reply(self, failure):
+        return self._after if failure is None else self._before, True
 
-    patch.setattr(MifareSession, "_was_added", trust_the_reply)
+    patch.setattr(Purse, "_read_back", trust_the_reply)
 
 
 def free_the_line_on_cancellation(patch):
@@ -51,12 +51,14 @@ def forget_cards_between_polls(patch):
 
 
 def _forgetful(observe):
-    return lambda self, seen: observe(presence.Presence(), seen)
+    return lambda self, *poll: observe(presence.Presence(), *poll)
 
 
 def never_end_a_session(patch):
-    release = Hold.release
-    patch.setattr(Hold, "release", lambda self: self.background and release(self))
+    release = Access.release
+    patch.setattr(
+        Access, "release", lambda self, hold: hold.purpose is Purpose.BLOCK or release(self, hold)
+    )
 
 
 def trace_every_frame(patch):

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import signal
 import sys
 from asyncio.subprocess import PIPE
 from contextlib import asynccontextmanager
@@ -30,10 +31,10 @@ class Program:
         self.process.stdin.write(f"{command}\n".encode())
         return await self.line()
 
-    async def finish(self, signal=None):
+    async def finish(self, number=None):
         """Its status, the rest of its output, and its logs."""
-        if signal is not None:
-            self.process.send_signal(signal)
+        if number is not None:
+            self.process.send_signal(number)
         out, err = await asyncio.wait_for(self.process.communicate(), PATIENCE)
         return self.process.returncode, (out or b"").decode(), (err or b"").decode()
 
@@ -42,6 +43,8 @@ class Program:
 async def busmgr(*arguments, **streams):
     process = await asyncio.create_subprocess_exec(
         *(sys.executable, "-W", "error", "-m", "busmgr", *map(str, arguments)),
+        # A shell starts background jobs with SIGINT ignored, and children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         **{"stdin": PIPE, "stdout": PIPE, "stderr": PIPE, **streams},
     )
     try:

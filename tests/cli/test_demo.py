@@ -1,6 +1,6 @@
 import signal
 
-from busmgr.cli._demo_site import SITE
+from busmgr.cli.simulator.demo import SITE
 from tests.cli.programs import busmgr
 
 

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from busmgr import CardArrived, LineDown, LineUp, Uid
-from busmgr.cli._app import app
+from busmgr.cli.app import app
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, serve_pty
 from tests.cli.programs import busmgr, write_site
 from tests.service.journals import contents, execute, version_1, write

@@ -9,9 +9,9 @@ import structlog
 from rich.console import Console
 
 from busmgr import Manager
-from busmgr.cli._board import Board
-from busmgr.cli._screen import Screen
-from busmgr.cli._trace import explain_frames
+from busmgr.cli.shared.trace import explain_frames
+from busmgr.cli.watch.board import Board
+from busmgr.cli.watch.screen import Screen
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1
 from tests.cli.programs import write_site
 from tests.support import KEY

@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from busmgr.cli._sim_console import Console
-from busmgr.cli._sim_site import _may_link
+from busmgr.cli.simulator.console import Console
+from busmgr.cli.simulator.site import _may_link
 from busmgr.sim import MifareClassic, SimRfidM1
 from tests.cli.programs import busmgr, write_site
 

@@ -32,9 +32,9 @@ class TidyLine(SimLine):
         self._broadcasts = broadcasts
         self._waiting = []
 
-    def _answer(self, reader, data, delay, command):
+    def carry_answer(self, reader, data, delay, command):
         if self._broadcasts == "garbled":
-            return super()._answer(reader, data, delay, command)
+            return super().carry_answer(reader, data, delay, command)
         if not self._waiting:
             asyncio.get_running_loop().call_soon(self._settle)
         self._waiting.append((reader, data, delay, command))
@@ -44,17 +44,17 @@ class TidyLine(SimLine):
         waiting, self._waiting = self._waiting, []
         if len({delay for _, _, delay, _ in waiting}) == len(waiting):
             for answer in waiting:  # one alone, or each in a time slot of its own
-                super()._answer(*answer)
+                super().carry_answer(*answer)
             return
         reader, first, delay, command = waiting[0]
         heard = {"first": first, "all": b"".join(data for _, data, _, _ in waiting), "silent": b""}
-        super()._answer(reader, heard[self._broadcasts], delay, command)
+        super().carry_answer(reader, heard[self._broadcasts], delay, command)
 
 
 class SpeedBlindLine(SimLine):
     """Like a pseudo-terminal, on which every reader hears every speed."""
 
-    def _from_host(self, data):
+    def from_host(self, data):
         for reader in self.readers:
             reader.baudrate = self._host_speed()
-        super()._from_host(data)
+        super().from_host(data)

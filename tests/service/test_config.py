@@ -112,7 +112,7 @@ def test_a_guessed_code_page_is_mentioned_only_if_it_matters(save, text, warning
 def test_settings_reach_the_bus_and_the_handle(save):
     text = with_line_key('baudrate = "9600"\necho = true\nparity = "Even"\nretries = 5')
     site = Manager.from_file(save(text.replace("= 31", "= 31\nbyte_timeout = 0.2")))
-    settings, timing = site.lines["lobby"]._scheduler.settings, site.readers["Café"]._station.timing
+    settings, timing = site.lines["lobby"].line.settings, site.readers["Café"].driver.channel.timing
     assert (settings.baudrate, settings.echo, settings.parity) == (9600, "on", "even")
     assert (timing.retries, timing.byte_timeout) == (5, 0.2)
 

@@ -140,7 +140,10 @@ async def test_commands_run_in_order_are_bounded_and_never_run_late():
         assert desk.sim.led == "red"
         async with desk.site.readers["a/b"].hold():
             # From a task of its own, or it would count as the holder's.
-            await asyncio.create_task(desk.ask(*[BEEP] * 20), context=Context())
+            await asyncio.create_task(
+                desk.ask(*[{"command": "read", "block": 4, "key": "factory"}] * 20),
+                context=Context(),
+            )
         errors = [reply["error"] for reply in desk.replies]
         assert errors == ["busy"] * (20 - MOST_FOR_A_READER) + ["no_reply"] * MOST_FOR_A_READER
         desk.line.unplug()

@@ -54,7 +54,7 @@ async def test_a_reload_announces_only_new_cards_and_leaves_other_lines_alone(li
         await asyncio.sleep(1)
         _, events, gate = site.events(), site.events(), site.readers["gate"]
         exchanges = gate.counters.exchanges
-        await site._reload(after)
+        await site.reload(after)
         assert gate.counters.exchanges > exchanges and site.readers["gate"] is gate
         await asyncio.sleep(2)
         assert (site.readers.keys(), site.lines.keys()) == (
@@ -73,7 +73,7 @@ async def test_a_reader_moved_to_another_line_keeps_its_card(lines):
         _, events = site.events(), site.events()
         lines["b"].readers[1].remove()
         lines["b"].readers[1].present(MifareClassic("A2A2A2A2"))
-        await site._reload(config({**BEFORE, "back": ("b", 2)}))
+        await site.reload(config({**BEFORE, "back": ("b", 2)}))
         await asyncio.sleep(1)
     assert {event.kind async for event in events} == {"line_up", "reader_online"}
 
@@ -88,9 +88,7 @@ async def test_the_watchdog_is_fed_through_outages_but_not_through_a_hang(lines)
     systemd, pings = Systemd({"NOTIFY_SOCKET": "unused", "WATCHDOG_USEC": "4000000"}), []
     systemd._notify = pings.append
     async with Manager(config(BEFORE), ports=lines) as site:
-        feeding = asyncio.create_task(
-            systemd.feed_watchdog(lambda: [name for name, it in site._polled.items() if it.stalled])
-        )
+        feeding = asyncio.create_task(systemd.feed_watchdog(lambda: site.stalled_lines))
         lines["a"].unplug()
         lines["b"].readers[0].power_off()
         assert await pings_after(100.5) == 10

@@ -39,7 +39,7 @@ class AabbCommand(Command[T]):
     """The SL500 mode that it needs. None if it goes on with a selected card, or needs no card."""
     failure: type[ReaderError] = ReaderError
     """What a failure of this step means, when its status does not say."""
-    deafens: bool = False
+    needs_field_reset: bool = False
     """Whether it leaves a card ignoring requests until the field is cut."""
 
 
@@ -106,7 +106,9 @@ def _login(group: _Group, code: str, name: str, *fields: f.Field) -> AabbCommand
 
 def _reset(code: str, name: str, uid_size: int) -> AabbCommand[r.Activation]:
     decode = r.activation(uid_size)
-    return _af(code, name, _FROM_START, (_wake,), decode, 64, _SEARCH, deafens=True, **_finds_a)
+    return _af(
+        code, name, _FROM_START, (_wake,), decode, 64, _SEARCH, needs_field_reset=True, **_finds_a
+    )
 
 
 def _vicinity(command: AabbCommand[T]) -> AabbCommand[T]:
@@ -148,8 +150,9 @@ SET_ADDRESS = _system(
     f.nothing, 0, _EEPROM)
 GET_ADDRESS = _system("03 01", "rf_get_device_number", _SAFE, (), f.integer(2), 2)
 GET_MODEL = _system("04 01", "rf_get_model", _SAFE, (), f.text, 20)
-BEEP = _system("06 01", "rf_beep", _SAFE, (f.duration("duration", 0.01),), f.nothing)
-SET_LEDS = _system("07 01", "rf_light", _SAFE, (f.byte("colour", 0, 3),), f.nothing)
+BEEP = _system(
+    "06 01", "rf_beep", _SAFE, (f.duration("duration", 0.01),), f.nothing, signal=True)
+SET_LEDS = _system("07 01", "rf_light", _SAFE, (f.byte("colour", 0, 3),), f.nothing, signal=True)
 SET_CARD_TYPE = _any_sl500(
     "08 01", "rf_init_type", _SAFE, (f.choice("card_type", CARD_TYPES),), f.nothing)
 SET_WORKING_STATUS = _cr500(
@@ -195,7 +198,7 @@ SHC1102_WRITE = _change(_af, "22 02", "rf_Shc1102_Write", _SAFE, _small_block, _
 
 REQUEST_B = _f(
     "01 03", "rf_atqb", _FROM_START, (f.flag,), r.atqb, 16, _EEPROM,
-    card_type="iso14443b", failure=NoCardError, deafens=True)
+    card_type="iso14443b", failure=NoCardError, needs_field_reset=True)
 AT88_AUTHENTICATE = _login(_f, "01 04", "rf_at020_check", f.hex_octets("password", 8))
 AT88_READ = _read(_f, "02 04", "rf_at020_read", 8, _at88_page)
 AT88_WRITE = _change(_f, "03 04", "rf_at020_write", _SAFE, _at88_page, f.octets("data", 8))
@@ -205,7 +208,7 @@ AT88_DESELECT = _f("06 04", "rf_at020_deselect", _FROM_START, (), f.nothing)
 
 ST_SELECT = _f(
     "01 05", "rf_st_select", _FROM_START, (), f.integer(1), 1,
-    card_type="iso14443b", failure=NoCardError, deafens=True)
+    card_type="iso14443b", failure=NoCardError, needs_field_reset=True)
 ST_COMPLETE = _f("02 05", "rf_st_completion", _FROM_START, (), f.nothing)
 SR176_READ = _read(_f, "03 05", "rf_sr176_readblock", 2, _small_block)
 SR176_WRITE = _change(_f, "04 05", "rf_sr176_writeblock", _SAFE, _small_block, f.octets("data", 2))

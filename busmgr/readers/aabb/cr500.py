@@ -1,4 +1,4 @@
-"""The CR500 handle."""
+"""The CR500: its handle, and a driver for firmware that ignores its address."""
 
 from contextlib import suppress
 
@@ -6,14 +6,59 @@ from busmgr.cards import Key, KeyKind
 from busmgr.errors import LOST_REPLY, ReaderError, UnsupportedError
 from busmgr.readers import fields
 from busmgr.readers.aabb import commands as c
+from busmgr.readers.aabb.driver import AabbDriver
 from busmgr.readers.aabb.exchange import Greeting
 from busmgr.readers.aabb.handle import AabbReader
+
+
+class Cr500Driver(AabbDriver):
+    _ignores_address = False
+
+    def _accepts_any_sender(self) -> bool:
+        return super()._accepts_any_sender() or (self._ignores_address and self.channel.is_alone)
+
+    async def confirm_address(self, address: int) -> None:
+        if not await self._has_taken(address):
+            problem = UnsupportedError(
+                f"the reader acknowledged address {address} and did not take it: this firmware "
+                "cannot be renumbered, so give it a line of its own"
+            )
+            raise self.channel.here(problem, c.SET_ADDRESS.name)
+
+    async def _has_taken(self, address: int) -> bool:
+        greeting = Greeting(address)
+        with suppress(*LOST_REPLY):
+            with suppress(ReaderError):
+                await self.channel.run(greeting)
+            return not greeting.answered_by_stranger
+        with suppress(*LOST_REPLY):
+            await super()._greet()
+            return False
+        return True  # silent at both addresses, so the acknowledgement is all there is to go on
+
+    async def _greet(self) -> str:
+        """Also learn whether this firmware answers any address, under an ID of its own."""
+        if super()._accepts_any_sender() or not self.channel.is_alone:
+            return await super()._greet()
+        with suppress(ReaderError):
+            for _ in range(2):  # once could be another reader's late reply
+                greeting = Greeting(self.channel.address or 0)
+                model = await self.channel.run(greeting)
+                if not greeting.answered_by_stranger:
+                    break
+            if greeting.answered_by_stranger and not self._ignores_address:
+                cure = "keep it alone on its line, and leave its address out"
+                self.channel.warn("reader ignores its address", next=cure)
+            self._ignores_address = greeting.answered_by_stranger
+            return model
+        return ""
 
 
 class Cr500(AabbReader):
     """A CR500, or a module that speaks its protocol, at an address from 1 to 65534."""
 
     model = "cr500"
+    driver_class = Cr500Driver
 
     async def set_working_status(self, status: int) -> None:
         """The manual lists this as unused, and gives no values. Expect a refusal."""
@@ -25,46 +70,3 @@ class Cr500(AabbReader):
 
     async def authenticate_stored(self, block: int, slot: int, kind: KeyKind = "A") -> None:
         await self._call(c.AUTHENTICATE_STORED, kind, block, slot)
-
-    def _setup(self) -> None:
-        super()._setup()
-        self._ignores_address = False
-
-    def _accepts_any_sender(self) -> bool:
-        return super()._accepts_any_sender() or (self._ignores_address and self._alone)
-
-    async def _confirm_address(self, address: int) -> None:
-        if not await self._has_taken(address):
-            problem = UnsupportedError(
-                f"the reader acknowledged address {address} and did not take it: this firmware "
-                "cannot be renumbered, so give it a line of its own"
-            )
-            raise self._here(problem, c.SET_ADDRESS.name)
-
-    async def _has_taken(self, address: int) -> bool:
-        greeting = Greeting(address)
-        with suppress(*LOST_REPLY):
-            with suppress(ReaderError):
-                await self._station.run(greeting)
-            return not greeting.answered_by_stranger
-        with suppress(*LOST_REPLY):
-            await super()._greet()
-            return False
-        return True  # silent at both addresses, so the acknowledgement is all there is to go on
-
-    async def _greet(self) -> str:
-        """Also learn whether this firmware answers any address, under an ID of its own."""
-        if super()._accepts_any_sender() or not self._alone:
-            return await super()._greet()
-        with suppress(ReaderError):
-            for _ in range(2):  # once could be another reader's late reply
-                greeting = Greeting(self._address or 0)
-                model = await self._station.run(greeting)
-                if not greeting.answered_by_stranger:
-                    break
-            if greeting.answered_by_stranger and not self._ignores_address:
-                cure = "keep it alone on its line, and leave its address out"
-                self._station.log.warning("reader ignores its address", reader=self.name, next=cure)
-            self._ignores_address = greeting.answered_by_stranger
-            return model
-        return ""

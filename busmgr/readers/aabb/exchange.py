@@ -45,7 +45,7 @@ class AabbExchange(FramedExchange[Reply, T]):
             return self.stray()
         if frame != self._doubted and self._may_be_a_damaged_success(frame):
             self._doubted = frame
-            self.junk.bad_frames += 1
+            self.discarded.bad_frames += 1
             return None
         self._frame = frame
         return self._refused(frame.status) if frame.status else self.decoded(frame.data)

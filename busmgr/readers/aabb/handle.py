@@ -1,22 +1,12 @@
 """What the CR500 and the SL500 share: system commands, MIFARE Classic and Ultralight."""
 
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, TypeVar, cast
-
-from busmgr.bus import Exchange
-from busmgr.cards import Card, Key, Uid, is_trailer
-from busmgr.errors import NoCardError, OutcomeUnknownError, ReaderError
+from busmgr.bus.holds import Purpose
+from busmgr.cards import Key, Uid, is_trailer
+from busmgr.errors import OutcomeUnknownError
 from busmgr.readers import fields
 from busmgr.readers.aabb import commands as c
-from busmgr.readers.aabb.exchange import AabbExchange
-from busmgr.readers.aabb.speed import Speed
-from busmgr.readers.aabb.status import Status
-from busmgr.readers.aabb.steps import TypeASteps
-from busmgr.readers.command import Command
-from busmgr.readers.handle import Colour, Reader
-
-T = TypeVar("T")
+from busmgr.readers.aabb.driver import AabbDriver
+from busmgr.readers.handle import Reader
 
 _ULTRALIGHT_DATA_PAGES = range(4, 40)
 
@@ -27,9 +17,7 @@ class AabbReader(Reader):
     baudrates = c.BAUDRATES
     addresses = c.ADDRESSES
     broadcast_addresses = (0x0000, 0xFFFF)
-
-    _counts_uid_bytes: bool
-    """Whether this firmware wants the UID's size as the argument of anticollision."""
+    driver: AabbDriver
 
     # System
 
@@ -43,57 +31,45 @@ class AabbReader(Reader):
     async def set_address(self, address: int) -> None:
         """Store a new address, which this handle follows. Every reader obeys a broadcast."""
         c.SET_ADDRESS.encode((address,))
-        self._check_new_address(address)
-        async with self._hold():
+        self._channel.check_new_address(address)
+        async with self._channel.hold(Purpose.RECONFIGURE):
             try:
                 await self._call(c.SET_ADDRESS, address)
             except OutcomeUnknownError as error:
                 cure = f"if the reader has fallen silent, use a handle with address={address}"
                 error.args = (f"{error.args[0]}; {cure}",)
                 raise
-            await self._confirm_address(address)
-            self._moved_to(address)
+            await self.driver.confirm_address(address)
+            self._channel.moved_to(address)
 
     async def set_baudrate(self, baudrate: int, *, force: bool = False) -> None:
         """Change the reader's speed and the port's, and keep them together from then on.
 
         A gateway or a shared line cannot follow, so there it is refused without `force`.
         """
-        self._speed.check(baudrate, force)
-        async with self._hold():
-            await self._ready()
-            await self._speed.change(baudrate)
-
-    async def beep(self, duration: float = 0.1) -> None:
-        c.BEEP.encode((duration,))
-        # Firmware may answer only when the beep is over.
-        await self._call(replace(c.BEEP, device_time=c.BEEP.device_time + duration), duration)
+        self.driver.speed.check(baudrate, force)
+        async with self._channel.hold(Purpose.RECONFIGURE):
+            await self.driver.ready()
+            await self.driver.speed.change(baudrate)
 
     async def set_leds(self, *, red: bool = False, green: bool = False) -> None:
         await self._call(c.SET_LEDS, bool(red) + 2 * bool(green))
 
     async def set_antenna(self, on: bool) -> None:
         """Switch the field. Once off it stays off, and polls find nothing, until switched on."""
-        async with self._hold():
+        async with self._channel.hold():
             await self._call(c.SET_ANTENNA, on)
-            self._antenna_wanted = bool(on)
+            self.driver.antenna_wanted = bool(on)
 
     # ISO 14443A. Run a sequence inside `async with reader.hold()`.
 
     async def request(self, wake_all: bool = True) -> int:
         """Wake idle cards, and halted ones too with `wake_all`. Returns the ATQA."""
-        return await self._search(c.REQUEST, wake_all, afresh=wake_all)
+        return await self.driver.seek(c.REQUEST, wake_all, afresh=wake_all)
 
     async def anticollision(self) -> bytes:
         """One card's UID, or 0x88 and the first three bytes of a longer one."""
-        counted = self._counts_uid_bytes
-        try:
-            return await self._call(c.ANTICOLLISION, counted)
-        except ReaderError as error:
-            if error.status != Status.BAD_PARAMETER:
-                raise
-        self._counts_uid_bytes = not counted
-        return await self._call(c.ANTICOLLISION, not counted)
+        return await self.driver.anticollision()
 
     async def select(self, uid: bytes | str) -> int:
         """Select a card with a 4-byte UID. The byte returned is not a dependable SAK."""
@@ -112,7 +88,7 @@ class AabbReader(Reader):
         return await self._call(c.READ, block)
 
     async def write_block(self, block: int, data: bytes) -> None:
-        await self._call(c.WRITE.once() if is_trailer(block) else c.WRITE, block, data)
+        await self.driver.write(block, data)
 
     async def init_value(self, block: int, value: int) -> None:
         if is_trailer(block):
@@ -151,77 +127,3 @@ class AabbReader(Reader):
     async def raw(self, code: bytes | str, data: bytes = b"", *, repeatable: bool = False) -> bytes:
         """Send any command, and return its reply's data. `code` is two bytes, in wire order."""
         return await self._call(c.raw(code, repeatable), data)
-
-    @property
-    def _alone(self) -> bool:
-        return not self.bus._neighbours(self._station)
-
-    def _setup(self) -> None:
-        self._steps = TypeASteps(self)
-        self._speed = Speed(self)
-        self._antenna_wanted = True
-        self._counts_uid_bytes = False
-
-    def _exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
-        own = cast("c.AabbCommand[T]", command)
-        return AabbExchange(own, arguments, self._address or 0, self._accepts_any_sender())
-
-    def _accepts_any_sender(self) -> bool:
-        return self._station.seat.address is None
-
-    def _fence(self) -> Exchange[Any]:
-        return self._exchange(c.GET_MODEL, b"")
-
-    async def _show(self, colour: Colour) -> None:
-        await self.set_leds(red=colour == "red", green=colour == "green")
-
-    async def _probe(self) -> None:
-        await self._speed.find(self._greet)
-
-    async def _initialise(self) -> None:
-        # No reply can resemble the model's request, so it shows whether the line echoes.
-        await self._speed.find(self._greet)
-        await self._restore()
-
-    async def _refresh(self) -> bool:
-        await self._restore()
-        return self._antenna_wanted
-
-    async def _greet(self) -> str:
-        """The model's name, or nothing from firmware that will not tell."""
-        with suppress(ReaderError):
-            return await self._run(c.GET_MODEL)
-        return ""
-
-    async def _restore(self) -> None:
-        """Put back what the reader forgets at power-off."""
-        with suppress(ReaderError):
-            await self._run(c.SET_ANTENNA, self._antenna_wanted)
-
-    async def _confirm_address(self, address: int) -> None:
-        """Raise if the reader has acknowledged this address without taking it."""
-
-    async def _select(self, uid: Uid | None) -> Card:
-        self._refresh_at = 0.0  # the caller expects a card, so rule out a restart before denying it
-        return await super()._select(uid)
-
-    async def _free_cards(self) -> None:
-        """Let a card that was found earlier answer the next request."""
-        if self._card_found:
-            await self._rest_card()
-
-    async def _search(self, command: Command[T], *values: Any, afresh: bool = False) -> T:
-        """Look for a card, with `afresh` even one that a poll has left awake.
-
-        Like a poll, suspect an unnoticed restart when there is none.
-        """
-        command.encode(values)
-        async with self._station.hold(join=self._station.current_hold()):
-            if afresh:
-                await self._free_cards()
-            try:
-                return await self._call(command, *values)
-            except NoCardError:
-                if not (self._refresh_due() and await self._refresh()):
-                    raise
-            return await self._call(command, *values)

@@ -2,13 +2,11 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from busmgr.errors import LOST_REPLY, OutcomeUnknownError, ReaderError, UnsupportedError
 from busmgr.readers.aabb.commands import GET_MODEL, SET_BAUDRATE
-
-if TYPE_CHECKING:
-    from busmgr.readers.aabb.handle import AabbReader
+from busmgr.readers.driver import Driver
 
 T = TypeVar("T")
 
@@ -16,9 +14,10 @@ T = TypeVar("T")
 class Speed:
     """Its methods run with the reader held. The port follows only a reader that is alone on it."""
 
-    def __init__(self, reader: "AabbReader") -> None:
-        self._reader = reader
-        self._bus = reader.bus
+    def __init__(self, driver: Driver) -> None:
+        self._run = driver.run
+        self._channel = driver.channel
+        self._bus = driver.channel.bus
         self._chosen: int | None = None
         self._possible: set[int] = set()
 
@@ -27,33 +26,31 @@ class Speed:
         SET_BAUDRATE.encode((baudrate,))
         if force or baudrate == self._bus.baudrate:
             return
-        self._reader._require_alone(SET_BAUDRATE.name)
+        self._channel.require_alone(SET_BAUDRATE.name)
         if self._bus.is_gateway:
             problem = UnsupportedError(
                 "a gateway cannot follow a change of speed; pass force=True, then set the "
                 f"gateway's serial port to {baudrate} baud and reopen the line at that speed"
             )
-            raise self._reader._here(problem, SET_BAUDRATE.name)
+            raise self._channel.here(problem, SET_BAUDRATE.name)
 
     async def change(self, baudrate: int) -> None:
-        reader, bus, old = self._reader, self._bus, self._bus.baudrate
+        channel, bus, old = self._channel, self._bus, self._bus.baudrate
         if baudrate == old:
-            await reader._run(SET_BAUDRATE, baudrate)
-        elif bus.is_gateway or not reader._alone:
-            await reader._run(SET_BAUDRATE.once(), baudrate)
+            await self._run(SET_BAUDRATE, baudrate)
+        elif bus.is_gateway or not channel.is_alone:
+            await self._run(SET_BAUDRATE.once(), baudrate)
             cure = "bring the rest of the line to that speed, then reopen it"
-            reader._station.log.warning(
-                "speed changed", reader=reader.name, baudrate=baudrate, next=cure
-            )
+            channel.warn("speed changed", baudrate=baudrate, next=cure)
         else:
             # A port that cannot run at the new speed must say so before the reader is told.
             bus.set_baudrate(baudrate)
             bus.set_baudrate(old)
-            self._possible |= {old, baudrate, reader.factory_baudrate}
+            self._possible |= {old, baudrate, channel.model.factory_baudrate}
             try:
                 await self._move_to(baudrate)
             except BaseException:
-                reader._reinitialise()  # so that the next command looks at each speed
+                channel.forget_set_up()  # so that the next command looks at each speed
                 raise
             self._chosen = baudrate
 
@@ -62,32 +59,31 @@ class Speed:
         try:
             greeting = await greet()
         except LOST_REPLY:
-            others = self._possible - {self._bus.baudrate} if self._reader._alone else ()
+            others = self._possible - {self._bus.baudrate} if self._channel.is_alone else ()
             for baudrate in sorted(others):
                 with suppress(*LOST_REPLY):
                     greeting = await self._try_at(baudrate, greet)
                     break
             else:
                 raise
-        if self._chosen and self._chosen != self._bus.baudrate and self._reader._alone:
+        if self._chosen and self._chosen != self._bus.baudrate and self._channel.is_alone:
             with suppress(ReaderError):  # a reader at the wrong speed is better than none
                 await self._move_to(self._chosen)
         return greeting
 
     async def _move_to(self, baudrate: int) -> None:
-        reader = self._reader
         try:
-            await reader._run(SET_BAUDRATE, baudrate)
+            await self._run(SET_BAUDRATE, baudrate)
         except LOST_REPLY:
             # If only the acknowledgement was lost, the reader is waiting at the new speed.
             try:
-                await self._try_at(baudrate, lambda: reader._run(GET_MODEL))
+                await self._try_at(baudrate, lambda: self._run(GET_MODEL))
             except LOST_REPLY as error:
                 unknown = OutcomeUnknownError(
                     f"the reader answers at neither {self._bus.baudrate} nor {baudrate} baud; "
                     "check its power and wiring, and this handle will look for it at both"
                 )
-                raise reader._here(unknown, SET_BAUDRATE.name) from error
+                raise self._channel.here(unknown, SET_BAUDRATE.name) from error
         else:
             self._bus.set_baudrate(baudrate)
 

@@ -11,8 +11,8 @@ from busmgr.readers.acg.desfire.settings import (
     RecordFile,
     ValueFile,
 )
+from busmgr.readers.acg.handles.modes import AcgDual, AcgDualAscii
 from busmgr.readers.acg.keys import DesKey
-from busmgr.readers.acg.modes import AcgDual, AcgDualAscii
 from busmgr.readers.acg.registers import Configuration, Flag, Register
 from busmgr.readers.acg.status import DesfireStatus, Status
 from busmgr.readers.acg.tags import Activation

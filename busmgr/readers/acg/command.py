@@ -38,6 +38,11 @@ class AcgCommand(Command[T]):
     def is_desfire(self) -> bool:
         return self.code.startswith(DESFIRE)
 
+    @property
+    def resets_card(self) -> bool:
+        """Whether the selected card may lose its state, or its place to another."""
+        return bool(self.field_resets) or self.code in (b"x", b"y", b"poff", b"q")
+
     def slower(self, seconds: float) -> Self:
         """This command with arguments that make it take longer."""
         return replace(self, device_time=self.device_time + seconds)

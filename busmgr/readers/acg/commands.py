@@ -143,7 +143,7 @@ GET_VERSION = declare(b"v", "Get Version", (), _version, 16, _QUICK, _SAFE, spel
 GET_ID = declare(b"g", "Get ID", (), _one_of(range(1, frames.BROADCAST)), 1, _QUICK, _SAFE)
 RESET = declare(b"x", "Reset", (), f.nothing, 0, 0.12, _SAFE)
 SET_LED = {
-    colour: _acknowledged(code, "Set LED")
+    colour: _acknowledged(code, "Set LED", signal=True)
     for colour, code in {"green": b"dg", "red": b"dr", "off": b"dn"}.items()
 }
 DES = declare(
@@ -156,8 +156,10 @@ DES = declare(
     _SAFE,
     secret=True,
 )
-READ_PORT = declare(b"pr", "Read Port", (), _one_of(range(2)), 1, _QUICK, _SAFE)
-WRITE_PORT = declare(b"pw", "Write Port", (f.flag,), _one_of(range(2)), 1, _QUICK, _SAFE)
+READ_PORT = declare(b"pr", "Read Port", (), _one_of(range(2)), 1, _QUICK, _SAFE, signal=True)
+WRITE_PORT = declare(
+    b"pw", "Write Port", (f.flag,), _one_of(range(2)), 1, _QUICK, _SAFE, signal=True
+)
 PORT_FRAME = declare(b"pw", "Write Port", (_option,), f.integer(1), 1, _RADIO, _NEVER)
 STORE_KEY = _store_key(b"wm", "Write Master Key", f.key, 6)
 STORE_DES_KEY = _store_key(b"wf", "Write DESFire Key", full_key, 16)

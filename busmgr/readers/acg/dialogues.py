@@ -10,7 +10,7 @@ from busmgr.errors import NoCardError, ReaderError
 from busmgr.readers.acg import commands, frames
 from busmgr.readers.acg.command import AcgCommand
 from busmgr.readers.acg.exchange import STOPPED, UNKNOWN, Conversation, Script
-from busmgr.readers.acg.link import Answer, Company, Link
+from busmgr.readers.acg.link import Answer, Link, Sharing
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ class RollCall(Conversation[list[int]]):
                 if isinstance(answer := self._link.answer(self.operation, b"", heard), Done):
                     stations.add(answer.value)
                 else:
-                    self.junk.stray_frames += 1
+                    self.discarded.stray_frames += 1
             batch = yield None
         return Done(sorted(stations), answered=bool(stations))
 
@@ -74,13 +74,13 @@ class TagList(Conversation[list[Card]]):
                 answer, reply = link.answer(self.operation, b"", heard), link.read(heard)
                 counted = reply is not None and reply.data == bytes([len(cards)])
                 if counted or (isinstance(answer, NoCardError) and not cards):
-                    if cards and link.company() is not Company.ALONE:
+                    if cards and link.sharing() is not Sharing.ALONE:
                         yield from self._witness()
                     return Done(cards)
                 if isinstance(answer, Done):
                     cards.append(answer.value)
                 elif answer is None or isinstance(answer, NoCardError):
-                    self.junk.bad_frames += 1
+                    self.discarded.bad_frames += 1
                 else:
                     return answer
             batch = yield replace(self._request, data=b"") if len(cards) > listed else None
@@ -157,5 +157,5 @@ class Stream(Conversation[None]):
             if isinstance(answer := self._link.answer(self.operation, b"", line), Done):
                 self._deliver(answer.value)
             else:
-                self.junk.bad_frames += line != b"!"
+                self.discarded.bad_frames += line != b"!"
         return True

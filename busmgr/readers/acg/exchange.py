@@ -12,7 +12,7 @@ from busmgr.bus import Done, Exchange, Match, Repeat, Send, Step
 from busmgr.errors import ReaderError
 from busmgr.readers.acg import commands, frames
 from busmgr.readers.acg.command import AcgCommand
-from busmgr.readers.acg.link import Answer, Company, Link
+from busmgr.readers.acg.link import Answer, Link, Sharing
 from busmgr.readers.acg.status import Status
 
 T = TypeVar("T")
@@ -38,7 +38,8 @@ class Conversation(Exchange[T]):
 
     def start(self) -> Send:
         self.delivered = False
-        self._frames = self._link.deframer(self.junk)
+        self._link.selections += self.operation.resets_card
+        self._frames = self._link.deframer(self.discarded)
         self._accepted = b""
         self._request = self._link.request(self.operation, self.arguments)
         self._script = self._converse()
@@ -71,7 +72,7 @@ class Conversation(Exchange[T]):
 
     def _resume(self, heard: list[bytes] | None) -> Step[T]:
         if self._unsent is not None and heard is not None:
-            self.junk.stray_frames += len(heard)  # it cannot answer what has yet to be sent
+            self.discarded.stray_frames += len(heard)  # it cannot answer what has yet to be sent
             return None
         try:
             step = self._script.send(heard)
@@ -102,9 +103,9 @@ class Conversation(Exchange[T]):
         link = self._link
         if link.is_ascii:
             yield from self._stop_reading()
-        elif link.puzzled and self.operation is not commands.GET_VERSION:
+        elif link.frame_version_in_doubt and self.operation is not commands.GET_VERSION:
             yield from self._answer(commands.GET_VERSION, b"", link.request(commands.GET_VERSION))
-            link.puzzled = False
+            link.frame_version_in_doubt = False
 
     def _stop_reading(self) -> Script[None]:
         """Make sure that continuous read, which any restart turns on, is off.
@@ -153,24 +154,24 @@ class Conversation(Exchange[T]):
             if answers and (link.is_ascii or not self.mid_frame):
                 break
             batch = yield None
-        if unknown and not answers and not self.junk.bad_frames:
+        if unknown and not answers and not self.discarded.bad_frames:
             return Status.error_for(Status.UNKNOWN_COMMAND)
         if not answers or (len(answers) > 1 and self._must_be_sure()):
-            self.junk.stray_frames += len(answers)
+            self.discarded.stray_frames += len(answers)
             yield from self._lose()
-        self.junk.stray_frames += len(answers) - 1
+        self.discarded.stray_frames += len(answers) - 1
         return answers[self._accepted]
 
     def _skip(self, command: AcgCommand[Any], heard: bytes) -> None:
         if command is commands.GET_VERSION or frames.frame_version_of(heard):
-            self.junk.stray_frames += 1
+            self.discarded.stray_frames += 1
         else:
-            self.junk.bad_frames += 1
-            self._link.puzzled = True
+            self.discarded.bad_frames += 1
+            self._link.frame_version_in_doubt = True
 
     def _must_be_sure(self) -> bool:
         never = self.operation.repeat is Repeat.NEVER
-        return never or self._link.company() is Company.OWED_A_REPLY
+        return never or self._link.sharing() is Sharing.OWED_A_REPLY
 
     def _witness(self) -> Script[None]:
         """Show that the reply just heard was this reader's, or else lose it.
@@ -178,11 +179,11 @@ class Conversation(Exchange[T]):
         A reader answers in order. Had that been a neighbour's late reply, the true one would
         come ahead of the answer to this further question.
         """
-        junk, accepted, version = self.junk, self._accepted, commands.GET_VERSION
-        skipped = junk.stray_frames + junk.bad_frames
+        discarded, accepted, version = self.discarded, self._accepted, commands.GET_VERSION
+        skipped = discarded.stray_frames + discarded.bad_frames
         yield from self._answer(version, b"", self._link.request(version))
         self._accepted = accepted
-        if junk.stray_frames + junk.bad_frames != skipped:
+        if discarded.stray_frames + discarded.bad_frames != skipped:
             yield from self._lose()
 
 
@@ -222,7 +223,7 @@ class Ask(Conversation[T]):
 
     def _needs_witness(self, answer: Answer[T]) -> bool:
         if self.operation.read_tag is not None:
-            return isinstance(answer, Done) and self._link.company() is not Company.ALONE
+            return isinstance(answer, Done) and self._link.sharing() is not Sharing.ALONE
         if self.operation is commands.GET_VERSION:
             return False
-        return self._link.company() is Company.OWED_A_REPLY
+        return self._link.sharing() is Sharing.OWED_A_REPLY

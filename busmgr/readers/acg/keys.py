@@ -2,6 +2,7 @@
 
 import hmac
 
+from busmgr._secrecy import hides_locals
 from busmgr.cards.hextext import as_bytes
 
 
@@ -10,6 +11,7 @@ class DesKey:
 
     __slots__ = ("_secret",)
 
+    @hides_locals
     def __init__(self, secret: bytes | str) -> None:
         raw = as_bytes(secret, "a key")
         if len(raw) not in (8, 16):

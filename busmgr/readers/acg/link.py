@@ -5,7 +5,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, TypeVar
 
-from busmgr.bus import Done, Junk, Send
+from busmgr.bus import Discarded, Done, Send
 from busmgr.errors import ReaderError
 from busmgr.readers.acg import commands, frames
 from busmgr.readers.acg.command import AcgCommand
@@ -21,7 +21,7 @@ Answer = Done[T] | ReaderError
 _WITHOUT_A_CARD = b"?CFR"
 
 
-class Company(IntEnum):
+class Sharing(IntEnum):
     """Who else a reply could have come from."""
 
     ALONE = 0
@@ -32,16 +32,18 @@ class Company(IntEnum):
 
 class Link:
     def __init__(
-        self, station: int | None, company: Callable[[], Company] = lambda: Company.ALONE
+        self, station: int | None, sharing: Callable[[], Sharing] = lambda: Sharing.ALONE
     ) -> None:
         self.station = station
         """None in ASCII mode."""
-        self.company = company
+        self.sharing = sharing
         self.frame_version = 1
-        self.puzzled = False
-        """Whether a reply made no sense, so that the frame version should be checked."""
+        self.frame_version_in_doubt = False
+        """Set when a reply makes no sense, until the version has been asked for again."""
         self.ignores_stop = False
         """Whether this reader leaves `.` unanswered when it has nothing to stop."""
+        self.selections = 0
+        """How many requests have been able to reset a card, or select another."""
         self.configure(Configuration())
 
     @property
@@ -57,10 +59,10 @@ class Link:
         self.configuration = configuration
         self.tag_format = TagFormat.under(configuration)
 
-    def deframer(self, junk: Junk) -> Deframer[bytes]:
+    def deframer(self, discarded: Discarded) -> Deframer[bytes]:
         if self.is_ascii:
-            return Deframer(b"", frames.parse_line, junk)
-        return Deframer(frames.STX, frames.parse_reply, junk)
+            return Deframer(b"", frames.parse_line, discarded)
+        return Deframer(frames.STX, frames.parse_reply, discarded)
 
     def request(self, command: AcgCommand[Any], arguments: bytes = b"") -> Send:
         time = command.device_time

@@ -48,10 +48,10 @@ class TagFormat(NamedTuple):
         """The live flags cannot be read, so a reply that is plainly in another format counts."""
         if is_version(data):
             raise ValueError("not a UID")
-        card = self._read(data)
+        card = self.read_strictly(data)
         if card is not None and not _doubtful(card) and _atqa_fits(card):
             return card
-        others = (other._read(data) for other in _FORMATS)
+        others = (other.read_strictly(data) for other in _FORMATS)
         plausible = {c for c in others if c is not None and not _doubtful(c) and _atqa_fits(c)}
         if len(plausible) == 1:
             return plausible.pop()
@@ -65,13 +65,13 @@ class TagFormat(NamedTuple):
         if not speeds or size >= len(FRAME_SIZES):
             raise ValueError("not a speed and a frame size")
         for end in range(len(body)) if self.extended else ():
-            card = self._read(body[:end])
+            card = self.read_strictly(body[:end])
             # An ATS begins with its own length.
             if card is not None and card.family == "iso14443a" and body[end] == len(body) - end:
                 return Activation(card, speeds[0], FRAME_SIZES[size], body[end:])
         return Activation(self.card(body), speeds[0], FRAME_SIZES[size])
 
-    def _read(self, data: bytes) -> Card | None:
+    def read_strictly(self, data: bytes) -> Card | None:
         if not self.prefixed:
             readings = self._readings(data)
         else:

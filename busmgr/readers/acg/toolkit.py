@@ -9,8 +9,8 @@ from busmgr.readers.acg import commands as c
 from busmgr.readers.acg import frames, requests
 from busmgr.readers.acg.command import AcgCommand
 from busmgr.readers.acg.dialogues import slot_time
+from busmgr.readers.acg.handles.modes import AcgDual, AcgDualAscii
 from busmgr.readers.acg.link import Link
-from busmgr.readers.acg.modes import AcgDual, AcgDualAscii
 from busmgr.readers.acg.registers import Configuration
 from busmgr.readers.acg.status import Status
 from busmgr.readers.framing import NotAFrameError

@@ -1,6 +1,7 @@
 """Every RFID-M1 command. The manual gives no device times, so these are generous estimates."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, TypeVar
 
 from busmgr.bus import Repeat
@@ -17,9 +18,14 @@ BAUDRATES = (9600, 19200, 38400, 57600, 76800, 115200)
 INTERNAL_CODES = frozenset({0x08, 0x11, 0xD0, 0xD1, 0xD2})
 TIME_UNIT = 0.02
 MORE_LEVELS = 0x46
+PLAY_PATTERN = 4
 
 _QUICK, _RADIO, _EEPROM, _ONE_STEP, _UNKNOWN = 0.03, 0.05, 0.2, 0.3, 0.5
 _SAFE, _FROM_START, _NEVER = Repeat.SAFE, Repeat.FROM_START, Repeat.NEVER
+
+
+class ValueMode(IntEnum):
+    DECREMENT, INCREMENT, RESTORE, READ, INIT = range(0xC0, 0xC5)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,6 +60,10 @@ def _declare(
     )
     BY_CODE.setdefault(code, command)
     return command
+
+
+def _signal(code: int, name: str, fields: tuple[f.Field, ...], time: float) -> M1Command[None]:
+    return _declare(code, name, fields, f.nothing, 0, time, _SAFE, signal=True)
 
 
 def _undocumented(code: int, name: str) -> M1Command[bytes]:
@@ -110,15 +120,14 @@ GET_USER_INFO = _declare(0x0C, "GetUserInfo", (), f.exactly(32), 32, _QUICK, _SA
 
 STORE_WIEGAND = _declare(0x12, "CMD_Wiegand", (_mode,), f.nothing, 0, _EEPROM, _SAFE)
 SET_WIEGAND = _declare(0x13, "CMD_WiegandActive", (_mode,), f.nothing, 0, _QUICK, _SAFE)
-SET_PORT = _declare(0x21, "SetPort", (f.byte("levels"),), f.nothing, 0, _QUICK, _SAFE)
-GET_PORT = _declare(0x22, "GetPort", (), f.integer(1), 1, _QUICK, _SAFE)
-SET_LED = _declare(0x24, "SetLED", (_mode,), f.nothing, 0, _QUICK, _SAFE)
-BLINK_LED = _declare(
+SET_PORT = _signal(0x21, "SetPort", (f.byte("levels"),), _QUICK)
+GET_PORT = _declare(0x22, "GetPort", (), f.integer(1), 1, _QUICK, _SAFE, signal=True)
+SET_LED = _signal(0x24, "SetLED", (_mode,), _QUICK)
+BLINK_LED = _signal(
     0x25, "ActiveLED",
     (f.choice("colour", {"red": 1, "green": 2, "both": 3}), f.duration("on", 0.1, 0, 10), _mode),
-    f.nothing, 0, _RADIO, _SAFE)
-BUZZER = _declare(
-    0x26, "ActiveBuzzer", (_mode, *_tenths, f.byte("cycles")), f.nothing, 0, _RADIO, _SAFE)
+    _RADIO)
+BUZZER = _signal(0x26, "ActiveBuzzer", (_mode, *_tenths, f.byte("cycles")), _RADIO)
 RESET_FIELD = _declare(
     0x27, "RF_RST", (f.duration("off_for", 0.0001),), f.nothing, 0, 2 * _RADIO, _SAFE)
 

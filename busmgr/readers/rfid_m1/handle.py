@@ -1,22 +1,21 @@
 """The RFID-M1 handle: one method for each command."""
 
 from dataclasses import replace
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, TypeVar
 
-from busmgr.bus import Exchange
+from busmgr.bus.holds import Purpose
 from busmgr.cards import BLOCK_SIZE, Key, KeyKind, Uid, is_trailer
 from busmgr.errors import CorruptReplyError, OutcomeUnknownError
 from busmgr.readers import fields
 from busmgr.readers.command import Command
-from busmgr.readers.handle import Colour, Reader
+from busmgr.readers.handle import Reader
 from busmgr.readers.rfid_m1 import commands as c
-from busmgr.readers.rfid_m1.exchange import Fence, M1Exchange, Sequence
+from busmgr.readers.rfid_m1.commands import ValueMode
+from busmgr.readers.rfid_m1.driver import M1Driver
 from busmgr.readers.rfid_m1.results import Anticollision, Balance, Blocks, Identity
-from busmgr.readers.rfid_m1.steps import M1Steps
 
 T = TypeVar("T")
 
-_DECREMENT, _INCREMENT, _RESTORE, _READ_VALUE, _INIT_VALUE = range(0xC0, 0xC5)
 _FOR_EVER = 0xFF
 _level = fields.byte("level", 1, 3)
 _key_b_bit = fields.choice("kind", {"A": 0b000, "B": 0b100})
@@ -31,6 +30,8 @@ class RfidM1(Reader):
     baudrates = c.BAUDRATES
     addresses = range(1, 256)
     broadcast_addresses = (0,)
+    driver_class = M1Driver
+    driver: M1Driver
 
     # System
 
@@ -46,13 +47,13 @@ class RfidM1(Reader):
 
         With `serial_number` only that reader obeys, so an unaddressed handle can pick one of many.
         """
-        self._check_new_address(address)
+        self._channel.check_new_address(address)
         checked = serial_number is not None
-        async with self._hold():
+        async with self._channel.hold(Purpose.RECONFIGURE):
             await self._call(
                 c.SET_ADDRESS, checked, address, serial_number if checked else bytes(8)
             )
-            self._moved_to(address)
+            self._channel.moved_to(address)
 
     async def set_baudrate(self, baudrate: int, *, force: bool = False) -> None:
         """Store a new speed. It applies once the reader is power-cycled: reopen the line then.
@@ -60,10 +61,10 @@ class RfidM1(Reader):
         Refused on a shared line without `force`.
         """
         if not force and baudrate in self.baudrates and baudrate != self.bus.baudrate:
-            self._require_alone(c.SET_BAUDRATE.name)
+            self._channel.require_alone(c.SET_BAUDRATE.name)
         await self._call(c.SET_BAUDRATE, baudrate)
         cure = "power-cycle the reader, then reopen the line at the new speed"
-        self._station.log.warning("speed stored", reader=self.name, baudrate=baudrate, next=cure)
+        self._channel.warn("speed stored", baudrate=baudrate, next=cure)
 
     async def user_info(self) -> bytes:
         return await self._call(c.GET_USER_INFO)
@@ -119,10 +120,7 @@ class RfidM1(Reader):
         cycles: int = 1,
     ) -> None:
         """Play two tones and two pauses, in seconds to the nearest tenth, `cycles` times."""
-        await self._call(c.BUZZER, 4, on, off, second_on, second_off, cycles)
-
-    async def beep(self, duration: float = 0.1) -> None:
-        await self.play_buzzer(duration)
+        await self._call(c.BUZZER, c.PLAY_PATTERN, on, off, second_on, second_off, cycles)
 
     async def reset_field(self, off_for: float = 0.01) -> None:
         """Cut the field for up to 25.5 ms, or with 0 until the next call."""
@@ -177,22 +175,22 @@ class RfidM1(Reader):
         await self._call(c.WRITE.once() if changes_keys else c.WRITE, block, count, data)
 
     async def read_value(self, block: int) -> int:
-        return await self._call(c.READ_VALUE, _READ_VALUE, block, 0)
+        return await self._call(c.READ_VALUE, ValueMode.READ, block, 0)
 
     async def init_value(self, block: int, value: int) -> None:
-        await self._call(c.INIT_VALUE, _INIT_VALUE, block, value)
+        await self._call(c.INIT_VALUE, ValueMode.INIT, block, value)
 
     async def increment(self, block: int, amount: int) -> None:
         """Leave the sum in the card's buffer, for `transfer`."""
-        await self._call(c.CHANGE_VALUE, _INCREMENT, block, amount)
+        await self._call(c.CHANGE_VALUE, ValueMode.INCREMENT, block, amount)
 
     async def decrement(self, block: int, amount: int) -> None:
         """Leave the difference in the card's buffer, for `transfer`."""
-        await self._call(c.CHANGE_VALUE, _DECREMENT, block, amount)
+        await self._call(c.CHANGE_VALUE, ValueMode.DECREMENT, block, amount)
 
     async def restore(self, block: int) -> None:
         """Copy a value into the card's buffer, for `transfer`."""
-        await self._call(c.CHANGE_VALUE, _RESTORE, block, 0)
+        await self._call(c.CHANGE_VALUE, ValueMode.RESTORE, block, 0)
 
     async def transfer(self, block: int) -> None:
         await self._call(c.TRANSFER, block)
@@ -330,10 +328,10 @@ class RfidM1(Reader):
         mode = _key_b_bit(kind)[0] | (uid is not None) << 1 | bool(wake_all)
         values = (mode, *place, bytes(4) if uid is None else uid, *rest)
         command.encode(values)  # bad arguments must fail before the halt is sent
-        async with self._hold():
+        async with self._channel.hold():
             # A card left awake would ignore the command's own request.
-            if wake_all and not self._empty_answers:
-                await self._rest_card()
+            if wake_all and not self.driver.search.empty_answers:
+                await self.driver.search.rest_card()
             return await self._call(command, *values)
 
     def _same_card(self, command: Command[Any], wanted: bytes | str | None, found: Uid) -> Uid:
@@ -341,30 +339,8 @@ class RfidM1(Reader):
         if wanted is not None and Uid(wanted) != found:
             error = CorruptReplyError if command.code == c.HL_READ.code else OutcomeUnknownError
             problem = f"the reader acted on card {found} instead of {Uid(wanted)}; check both cards"
-            raise self._here(error(problem), command.name)
+            raise self._channel.here(error(problem), command.name)
         return found
-
-    def _setup(self) -> None:
-        self._steps = M1Steps(self)
-        self._sequence = Sequence()
-
-    def _exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
-        own = cast("c.M1Command[T]", command)
-        return M1Exchange(own, arguments, self._address or 0, self._sequence)
-
-    def _fence(self) -> Exchange[Any]:
-        return Fence(self._address or 0, self._sequence)
-
-    async def _show(self, colour: Colour) -> None:
-        await self.set_leds(red=colour == "red", green=colour == "green")
-
-    async def _probe(self) -> None:
-        await self._initialise()
-        await self._run(c.GET_VERSION)
-
-    async def _initialise(self) -> None:
-        if self.online is False:
-            self._sequence.forget()  # it may have been swapped for one with older firmware
 
 
 def _span(block: int, count: int) -> int:

@@ -106,7 +106,7 @@ class Handshake(FramedExchange[Block | bytes, T]):
             self._echo = b""
         else:
             # This includes the offer of a result that nobody awaits, which lapses by itself.
-            self.junk.noise_bytes += 1
+            self.discarded.noise_bytes += 1
         return None
 
     def expired(self) -> Step[T]:
@@ -115,7 +115,7 @@ class Handshake(FramedExchange[Block | bytes, T]):
             if self._offers < _MOST_OFFERS:
                 self._offers, self._echo = self._offers + 1, STX
                 return _OFFER
-            self.junk.bad_frames += self._naks
+            self.discarded.bad_frames += self._naks
         self._link.withheld_result = self.delivered
         return None
 
@@ -152,7 +152,7 @@ class Handshake(FramedExchange[Block | bytes, T]):
         return self.decoded(block.data)
 
 
-class Knock(Handshake[None]):
+class Ping(Handshake[None]):
     """STX and ACK with no command after them: proof of life from a reader that is to stay idle."""
 
     def __init__(self, link: Link) -> None:

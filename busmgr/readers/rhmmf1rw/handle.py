@@ -1,22 +1,15 @@
-"""The RHMMF1RW handle: one method for each command, and Config whenever it may be needed."""
+"""The RHMMF1RW handle: one method for each command."""
 
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any
 
-from busmgr.bus import Exchange, Repeat
-from busmgr.cards import Card, Key, KeyKind, Uid, is_trailer
-from busmgr.errors import LOST_REPLY, BusmgrError, NoCardError, OutcomeUnknownError, ReaderError
+from busmgr.cards import Key, KeyKind
 from busmgr.readers import fields
 from busmgr.readers.command import Command
-from busmgr.readers.handle import Colour, Reader
+from busmgr.readers.handle import Reader
 from busmgr.readers.rhmmf1rw import commands as c
-from busmgr.readers.rhmmf1rw.exchange import Handshake, Knock, Link
-from busmgr.readers.rhmmf1rw.status import Status
-from busmgr.readers.rhmmf1rw.steps import RhSteps
+from busmgr.readers.rhmmf1rw.driver import RhDriver
 
-T = TypeVar("T")
-
-_DAMAGED_COMMAND = (Status.COMM_ERR, Status.MI_CODEERR)
 _signed_amount = fields.number("amount", range(1 - 2**31, 2**31), 4)
 
 
@@ -27,6 +20,8 @@ class Rhmmf1rw(Reader):
     protocol = "rhmmf1rw"
     factory_baudrate = 9600
     baudrates = (9600,)
+    driver_class = RhDriver
+    driver: RhDriver
 
     # The reader itself
 
@@ -42,40 +37,36 @@ class Rhmmf1rw(Reader):
 
         Nothing else needs this call: the handle sends Config whenever it is due.
         """
-        async with self._hold():
-            self._wake()
-            await self._ready()
+        async with self._channel.hold():
+            self.driver.wake()
+            await self.driver.ready()
 
     async def standby(self) -> None:
         """Put the reader to sleep until `configure()`. Meanwhile polls find no card."""
-        async with self._hold():
+        async with self._channel.hold():
             await self._call(c.CLOSE)
-            self._dormant = True
+            self.driver.dormant = True
 
     async def reset_field(self, off_for: float = 0.01) -> None:
         """Cut the field for up to 255 ms, or with 0 until the next call or `configure()`."""
         c.RESET_FIELD.encode((off_for,))
-        async with self._hold():
-            if off_for and self._dormant:
-                self._wake()
+        async with self._channel.hold():
+            if off_for and self.driver.dormant:
+                self.driver.wake()
             await self._call(c.lasting(c.RESET_FIELD, off_for), off_for)
-            self._dormant = not off_for
+            self.driver.dormant = not off_for
 
     async def set_led_bit(self) -> None:
         """Turn the LED off on the RS232 version, and red on the USB version."""
-        await self._set_led(c.SET_LED_BIT)
+        await self.driver.set_led(c.SET_LED_BIT)
 
     async def clear_led_bit(self) -> None:
         """Turn the LED green."""
-        await self._set_led(c.CLEAR_LED_BIT)
+        await self.driver.set_led(c.CLEAR_LED_BIT)
 
     async def play_buzzer(self, on: float, off: float = 0, cycles: int = 1) -> None:
         """Play a tone and a pause, in seconds to the nearest 15 ms, `cycles` times."""
-        c.BUZZER.encode((0, on, off, cycles))
-        await self._call(c.lasting(c.BUZZER, (on + off) * cycles), 0, on, off, cycles)
-
-    async def beep(self, duration: float = 0.1) -> None:
-        await self.play_buzzer(duration)
+        await self.driver.play(on, off, cycles)
 
     async def read_eeprom(self, address: int, size: int) -> bytes:
         """Up to 19 bytes from below 0x80."""
@@ -93,12 +84,12 @@ class Rhmmf1rw(Reader):
         """Keep a key in the reader. The Config that makes it count drops any selected card."""
         values = (fields.require_key(key).kind, slot, key)
         c.LOAD_KEY.encode(values)
-        async with self._hold():
+        async with self._channel.hold():
             try:
                 await self._call(c.LOAD_KEY, *values)
             finally:
-                self._reinitialise()
-            await self._ready()
+                self._channel.forget_set_up()
+            await self.driver.ready()
 
     # ISO 14443A. Run a sequence inside `async with reader.hold()`.
 
@@ -137,10 +128,10 @@ class Rhmmf1rw(Reader):
             await self._call(c.AUTHENTICATE_SLOT, kind, sector, slot)
 
     async def read_block(self, block: int) -> bytes:
-        return await self._call(c.READ, block)
+        return await self.driver.read(block)
 
     async def write_block(self, block: int, data: bytes) -> None:
-        await self._call(c.WRITE.once() if is_trailer(block) else c.WRITE, block, data)
+        await self.driver.write(block, data)
 
     async def check_write(
         self, uid: bytes | str, block: int, data: bytes, kind: KeyKind = "A"
@@ -166,87 +157,11 @@ class Rhmmf1rw(Reader):
     async def change_value(self, block: int, amount: int, *, to: int | None = None) -> None:
         """Add a signed amount, and commit the result in place or `to` a block of that sector."""
         _signed_amount(amount)
-        operation = "decrement" if amount < 0 else "increment"
-        await self._call(c.CHANGE_VALUE, operation, block, abs(amount), block if to is None else to)
+        await self.driver.add(block, amount, to)
 
     async def copy_value(self, block: int, to: int) -> None:
         """Copy a value to another block of its sector."""
         await self._call(c.COPY_VALUE, "restore", block, to)
-
-    def _setup(self) -> None:
-        self._steps = RhSteps(self)
-        self._link = Link()
-        self._dormant = False
-        """Whether the user has asked for standby or no field, which Config would undo."""
-        self._led: Command[None] | None = None
-
-    def _exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
-        return Handshake(command, arguments, self._link)
-
-    async def _show(self, colour: Colour) -> None:
-        await (self.clear_led_bit() if colour == "green" else self.set_led_bit())
-
-    async def _set_led(self, command: Command[None]) -> None:
-        self._led = None
-        await self._call(command)
-        self._led = command
-
-    async def _knock(self) -> None:
-        await self._station.run(Knock(self._link))
-
-    # Keeping it configured. One that has restarted may answer with silence, an error or "no card".
-
-    async def _probe(self) -> None:
-        # Going offline has made Config due, and nothing is cheaper.
-        await self._ready()
-
-    async def _initialise(self) -> None:
-        if not self._dormant:
-            await self._run(c.CONFIG)
-            self._link.was_deaf = False
-            if self._led is not None:
-                await self._run(self._led)  # Config may have reset it
-
-    async def _refresh(self) -> bool:
-        self._reinitialise()
-        return not self._dormant
-
-    def _suspect_restart(self) -> None:
-        """Do not believe the next "no card" without a Config."""
-        self._refresh_at = 0.0
-
-    def _wake(self) -> None:
-        self._dormant = False
-        self._reinitialise()
-
-    async def _select(self, uid: Uid | None) -> Card:
-        if self._dormant:
-            problem = NoCardError("the field has been switched off; call configure() first")
-            raise self._here(problem, "select")
-        self._suspect_restart()
-        return await super()._select(uid)
-
-    async def _call(self, command: Command[T], *values: Any) -> T:
-        try:
-            return await super()._call(command, *values)
-        except (*LOST_REPLY, OutcomeUnknownError, ReaderError) as error:
-            if isinstance(error, NoCardError) and not self._link.was_deaf:
-                raise
-            standalone = cast("c.RhCommand[T]", command).standalone
-            if standalone or not isinstance(error, ReaderError):
-                self._reinitialise()
-            if not (self._may_mend(error, command, standalone) and self._station.count_retry(1)):
-                raise
-        return await super()._call(command, *values)
-
-    def _may_mend(self, error: BusmgrError, command: Command[Any], standalone: bool) -> bool:
-        """Whether one more try, after any Config that is now due, is both safe and promising."""
-        if command.repeat is Repeat.NEVER:
-            return False
-        if isinstance(error, ReaderError):
-            return standalone or error.status in _DAMAGED_COMMAND
-        ignored = self._link.withheld_result and error.command == command.name
-        return ignored and standalone and command.repeat is Repeat.SAFE
 
 
 def _check_span(command: Command[Any], address: int, size: int, *rest: bytes) -> None:

@@ -1,10 +1,12 @@
 """A site's TOML file, from its bytes to a checked plan for each line."""
 
+from busmgr.service.config.line import LineConfig
 from busmgr.service.config.load import load_config
 from busmgr.service.config.plan import LinePlan
+from busmgr.service.config.reader import ReaderConfig
 from busmgr.service.config.services import JournalConfig, MetricsConfig, MqttConfig
 from busmgr.service.config.site import SiteConfig
-from busmgr.service.config.tables import LineConfig, ReaderConfig, Table
+from busmgr.service.config.tables import Table
 from busmgr.service.config.text import to_toml
 
 __all__ = [

@@ -5,12 +5,14 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from busmgr._secrecy import hides_locals
 from busmgr.errors import ConfigError
 from busmgr.service.config.mistakes import Mistake, first_mistake
 from busmgr.service.config.site import SiteConfig
 from busmgr.service.config.text import read_toml
 
 
+@hides_locals
 def load_config(path: str | os.PathLike[str]) -> SiteConfig:
     """A config that can run, or one `ConfigError` with the place and the cure."""
     file = os.fspath(path)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from busmgr.bus import Bus, open_bus
-from busmgr.bus.port import Connector
+from busmgr.bus.ports.port import Connector
 from busmgr.readers import Reader
+from busmgr.service.config.line import LineConfig
 from busmgr.service.config.mistakes import Mistake, blame
-from busmgr.service.config.tables import LineConfig, ReaderConfig
+from busmgr.service.config.reader import ReaderConfig
 
 MAX_READERS = 256
 
@@ -63,6 +64,7 @@ class LinePlan:
 
 
 def _attach(bus: Bus, name: str, reader: ReaderConfig) -> Reader:
-    options = reader.model_dump(exclude={"line", "model", "poll_interval"}, exclude_none=True)
+    for_the_manager = {"line", "model", "poll_interval", "leave_after"}
+    options = reader.model_dump(exclude=for_the_manager, exclude_none=True)
     with blame("readers", name):
         return reader.handle(bus, name=name, **options)

@@ -2,10 +2,13 @@
 
 from pydantic import Field
 
+from busmgr.service.config.keys import NamedKey
+from busmgr.service.config.line import LineConfig
 from busmgr.service.config.mistakes import Mistake, dotted, suggest
 from busmgr.service.config.plan import LinePlan
+from busmgr.service.config.reader import ReaderConfig
 from busmgr.service.config.services import JournalConfig, MetricsConfig, MqttConfig
-from busmgr.service.config.tables import LineConfig, Name, NamedKey, ReaderConfig, Table
+from busmgr.service.config.tables import Name, Table
 
 
 class SiteConfig(Table):

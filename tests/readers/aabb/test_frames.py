@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from busmgr.bus import Junk
+from busmgr.bus import Discarded
 from busmgr.readers import Deframer
 from busmgr.readers.aabb import frames
 from busmgr.readers.aabb.frames import Reply, Request
@@ -66,7 +66,7 @@ requests = st.builds(Request, addresses, pairs, contents)
 
 
 def deframer(parse=frames.parse_reply):
-    return Deframer(frames.START, parse, Junk())
+    return Deframer(frames.START, parse, Discarded())
 
 
 def decode(stream, size=1, parse=frames.parse_reply):

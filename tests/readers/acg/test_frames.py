@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from busmgr import Card, Uid
-from busmgr.bus import Junk
+from busmgr.bus import Discarded
 from busmgr.readers.acg import Activation, frames, requests
 from busmgr.readers.acg.link import Link
 from busmgr.readers.acg.tags import TagFormat
@@ -27,16 +27,16 @@ def fed(decoder, stream, size):
 @given(st.lists(payloads, max_size=4), st.integers(1, 40))
 def test_any_split_gives_the_same_replies(link, sent, size):
     wrapped = [data.hex().upper().encode() if link.is_ascii else data for data in sent]
-    decoder = link.deframer(Junk())
+    decoder = link.deframer(Discarded())
     heard = fed(decoder, b"".join(map(link.on_the_wire, wrapped)), size)
     assert [link.read(reply).data for reply in heard] == sent
-    assert vars(decoder.junk) == {}
+    assert vars(decoder.discarded) == {}
 
 
 @each_link
 @given(st.lists(st.binary(max_size=300) | st.sampled_from([b"\x02\0\0", b"A" * 300]), max_size=12))
 def test_garbage_leaves_the_buffer_bounded(link, pieces):
-    decoder = link.deframer(Junk())
+    decoder = link.deframer(Discarded())
     for piece in pieces:
         assert all(decoder.feed(piece))
         assert len(decoder.buffer) < (515 if link.is_ascii else 261)
@@ -63,9 +63,9 @@ def test_a_request_is_read_or_awaited_within_bounds(data):
 
 def test_no_single_flipped_bit_passes_in_a_frame():
     frame = hexes("02 00 04 1E A6 86 71 4B 03")
-    assert Link(1).deframer(Junk()).feed(frame) == [hexes(A4)]
+    assert Link(1).deframer(Discarded()).feed(frame) == [hexes(A4)]
     for bit in range(len(frame) * 8):
-        damaged, decoder = bytearray(frame), Link(1).deframer(Junk())
+        damaged, decoder = bytearray(frame), Link(1).deframer(Discarded())
         damaged[bit // 8] ^= 1 << bit % 8
         assert decoder.feed(bytes(damaged)) + decoder.abandon() == []
 
@@ -76,7 +76,7 @@ def test_a_length_of_zero_means_256():
 
 
 def test_the_tail_of_a_damaged_line_is_no_shorter_uid():
-    (line,) = Link(None).deframer(Junk()).feed(b"04112\x8033445566\r\n")
+    (line,) = Link(None).deframer(Discarded()).feed(b"04112\x8033445566\r\n")
     assert Link(None).answer(requests.BY_CODE[b"s"], b"", line) is None
 
 

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from busmgr.bus import Junk
+from busmgr.bus import Discarded
 from busmgr.readers import Deframer
 from busmgr.readers.rfid_m1 import frames
 
@@ -10,7 +10,7 @@ replies = st.builds(frames.Reply, octet, octet, octet, st.binary(max_size=80))
 
 
 def deframer():
-    return Deframer(frames.STX, frames.parse_reply, Junk())
+    return Deframer(frames.STX, frames.parse_reply, Discarded())
 
 
 @given(st.lists(replies, max_size=4), st.integers(1, 40))
@@ -18,7 +18,7 @@ def test_any_split_gives_the_same_frames(sent, size):
     stream, decoder = b"".join(frames.encode_reply(*reply) for reply in sent), deframer()
     pieces = [stream[at : at + size] for at in range(0, len(stream), size)]
     assert [frame for piece in pieces for frame in decoder.feed(piece)] == sent
-    assert vars(decoder.junk) == {}
+    assert vars(decoder.discarded) == {}
 
 
 @given(st.lists(st.binary(max_size=300) | st.just(b"\x02\x02\x02\x51"), max_size=20))
@@ -34,7 +34,7 @@ def test_a_frame_is_found_behind_false_starts(noise):
     decoder = deframer()
     found = decoder.feed(noise + bytes.fromhex("02 80 01 01 11 91 03")) + decoder.abandon()
     assert found == [frames.Reply(0x80, 1, 0x11, b"")]
-    assert decoder.junk.noise_bytes == len(noise)
+    assert decoder.discarded.noise_bytes == len(noise)
 
 
 def test_no_single_flipped_bit_passes():

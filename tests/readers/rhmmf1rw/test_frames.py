@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from busmgr import ReaderError
-from busmgr.bus import Done, Junk, Send
+from busmgr.bus import Discarded, Done, Send
 from busmgr.readers import BadFrameError, NotAFrameError
 from busmgr.readers.rhmmf1rw import commands
 from busmgr.readers.rhmmf1rw.exchange import Handshake, Link
@@ -20,7 +20,7 @@ awkward = st.sampled_from(b"\x00\x02\x03\x06\x15\x20\x7f\xff") | octet
 
 def read_awaiting_its_result():
     exchange = Handshake(commands.READ, b"\x04", Link())
-    exchange.junk = Junk()
+    exchange.discarded = Discarded()
     assert exchange.start().data == STX
     for heard, answer in (ACK, hexes("20 46 01 04 63 03")), (STX, ACK):
         exchange.sent()
@@ -68,7 +68,7 @@ def test_a_zero_ahead_of_no_card_is_not_another_block():
 
 def test_a_false_stx_cannot_displace_a_command_that_has_yet_to_go_out():
     exchange = Handshake(commands.TRANSFER, b"\x05", Link())
-    exchange.junk = Junk()
+    exchange.discarded = Discarded()
     exchange.start()
     exchange.sent()
     assert exchange.feed(ACK).data == hexes("20 4B 01 05 6F 03")

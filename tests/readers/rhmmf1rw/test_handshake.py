@@ -134,7 +134,7 @@ async def speak(line, *steps):
     """Be a host that writes (bytes, pause) pairs and ignores the answers."""
     async with busmgr.open_bus(line, 9600):
         for data, pause in steps:
-            line._from_host(hexes(data))
+            line.from_host(hexes(data))
             await asyncio.sleep(pause)
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import anyio
 
-from busmgr.bus.station import Hold
-from busmgr.cards import Card, Uid
+from busmgr.bus.holds import Hold
+from busmgr.cards import Card
 from busmgr.errors import BusmgrError, OutcomeUnknownError, ReaderError, UnsupportedError
 from busmgr.readers import fields
 from busmgr.readers.acg.command import AcgCommand
@@ -22,11 +22,10 @@ from busmgr.readers.acg.desfire.settings import (
     KeySettings,
     RecordFile,
 )
+from busmgr.readers.acg.driver import AcgDriver
 from busmgr.readers.acg.keys import DesKey
 from busmgr.readers.acg.status import DesfireStatus, Status
-
-if TYPE_CHECKING:
-    from busmgr.readers.handle import Reader
+from busmgr.readers.sessions.session import Session
 
 T = TypeVar("T")
 
@@ -38,24 +37,23 @@ _PLAIN, _MASTER_KEY_ONLY, _OPEN = Communication.PLAIN, AccessRights(), KeySettin
 _contents = fields.octets("data", c.SIZES[1:])
 
 
-class DesfireSession:
+class DesfireSession(Session):
     """A card on a held reader. An `aid` is three bytes in wire order, or their hex."""
 
-    def __init__(self, reader: "Reader", hold: Hold, card: Card) -> None:
-        self.card = card
-        self._reader = reader
-        self._hold = hold
-        self._lock = anyio.Lock()
+    _name = "DESFire session"
+
+    def __init__(self, driver: AcgDriver, hold: Hold, card: Card, kbaud: int) -> None:
+        self._driver = driver
+        super().__init__(driver.search, hold, card)
+        self._kbaud = kbaud
+        self._has_state = False
+        """Whether an application has been selected or a key proved, which a reset would undo."""
         self._file: tuple[int, FileType] | None = None
         self._in_transaction = False
         self._pending = False
         """Whether changes may be waiting for a commit."""
         self._spoilt = False
         """Whether something failed meanwhile, so that nobody knows which of them are."""
-
-    @property
-    def uid(self) -> Uid:
-        return self.card.uid
 
     # The card and its keys
 
@@ -204,7 +202,7 @@ class DesfireSession:
             size, records = settings.record_size, list[bytes]()
             if size > c.PLAIN_LIMIT:
                 problem = f"the reader cannot read a record of more than {c.PLAIN_LIMIT} bytes"
-                raise self._reader._here(UnsupportedError(problem), c.READ.name)
+                raise self._error(UnsupportedError(problem), c.READ.name)
             left = _rest(settings.records, offset) if count is None else count
             while batch := min(left, max(1, _limit(settings) // size)):
                 left -= batch
@@ -262,7 +260,7 @@ class DesfireSession:
         if self._spoilt:
             await self.abort()
             problem = ReaderError("a step of the transaction failed, so all of it was aborted")
-            raise self._reader._here(problem, c.COMMIT.name)
+            raise self._error(problem, c.COMMIT.name)
         try:
             await self._finish(c.COMMIT, idle_is_fine=not self._pending)
         except ReaderError as error:
@@ -271,7 +269,7 @@ class DesfireSession:
             unknown = OutcomeUnknownError(
                 f"card {self.uid} broke off, before or after committing; read it at the next tap"
             )
-            raise self._reader._here(unknown, c.COMMIT.name) from error
+            raise self._error(unknown, c.COMMIT.name) from error
 
     async def abort(self) -> None:
         await self._finish(c.ABORT, idle_is_fine=True)
@@ -343,23 +341,34 @@ class DesfireSession:
 
     def _wrong_type(self, file: int, found: FileType) -> ReaderError:
         problem = ReaderError(f"file {file} is a {found.name} file, which this call is not for")
-        return self._reader._here(problem, c.SELECT_FILE.name)
+        return self._error(problem, c.SELECT_FILE.name)
 
     async def _send(self, command: AcgCommand[T], *values: Any) -> T:
         try:
-            return await self._reader._call(command, *values)
+            if not self._selected:
+                await self._reactivate(command)
+            self._has_state |= command in (c.SELECT_APPLICATION, c.AUTHENTICATE)
+            return await self._driver.call(command, *values)
         except BaseException:
             # A card drops waiting changes when it refuses, and a lost step may have been taken.
             self._spoilt, self._file = self._pending, None
             raise
 
-    @asynccontextmanager
-    async def _turn(self) -> AsyncIterator[None]:
-        async with self._lock:
-            if self._hold.released:
-                raise RuntimeError("the DESFire session is over; use it inside `async with`")
-            with self._hold:
-                yield
+    async def _reactivate(self, command: AcgCommand[Any]) -> None:
+        """Another call has reset the card, and may have selected another."""
+        await self._select()
+        await self._driver.activate(self.uid, self._kbaud)
+        had_state = self._has_state or self._file is not None
+        self._selected, self._has_state = True, False
+        if had_state and command not in (c.SELECT_APPLICATION, c.ABORT):
+            problem = ReaderError(
+                f"card {self.uid} was reset by a poll or another session; "
+                "select the application and authenticate again"
+            )
+            raise self._error(problem, command.name)
+
+    def _disturbances(self) -> int:
+        return self._driver.link.selections
 
 
 def _limit(settings: FileSettings) -> int:

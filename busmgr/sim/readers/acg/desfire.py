@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from busmgr.readers.acg import AccessRights, DesKey, FileType, KeySettings, Status
 from busmgr.readers.acg.command import DESFIRE
@@ -11,10 +11,8 @@ from busmgr.sim.cards.base import TypeACard
 from busmgr.sim.cards.desfire import Desfire, DesfireError
 from busmgr.sim.cards.desfire.card import Use
 from busmgr.sim.cards.desfire.files import DataFile, RecordFile, ValueFile
+from busmgr.sim.readers.acg.radio import Firmware, Radio
 from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, within
-
-if TYPE_CHECKING:
-    from busmgr.sim.readers.acg.reader import SimAcgDual
 
 Result = Said | bytes | None
 """Bytes follow a status of success."""
@@ -25,9 +23,9 @@ _settings, _access = KeySettings.from_bytes, AccessRights.from_bytes
 class DesfireCommands:
     _card: Desfire
 
-    def __init__(self, reader: "SimAcgDual") -> None:
+    def __init__(self, reader: Firmware, radio: Radio) -> None:
         self._reader = reader
-        self._radio = reader._radio
+        self._radio = radio
         self.stored_keys = [DesKey(bytes(16))] * 32
 
     def handlers(self) -> Handlers:

@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import Literal, Protocol, TypeVar
 
 from busmgr.cards import BLOCK_SIZE, KeyKind, encode_value
 from busmgr.cards.uid import cascade_parts
 from busmgr.readers.acg import Flag, Register, Status
 from busmgr.readers.acg.commands import MAX_TAGS
+from busmgr.readers.acg.registers import Configuration
 from busmgr.readers.acg.tags import AIR_SPEEDS, PREFIXES
 from busmgr.sim.cards.base import CardError, Failure, SimCard, State, TypeACard
 from busmgr.sim.cards.classic import MifareClassic
@@ -15,10 +16,8 @@ from busmgr.sim.cards.smartcard import SmartCard
 from busmgr.sim.cards.st import Sr176, StCard
 from busmgr.sim.cards.type_b import TypeBCard
 from busmgr.sim.cards.ultralight import PAGE_SIZE, Ultralight
+from busmgr.sim.field import Field
 from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, within
-
-if TYPE_CHECKING:
-    from busmgr.sim.readers.acg.reader import SimAcgDual
 
 C = TypeVar("C")
 Tag = TypeACard | TypeBCard | StCard
@@ -35,8 +34,20 @@ _SHORT_FRAME = 0xE3
 _LOW_BLOCKS = range(0x41)
 
 
+class Firmware(Protocol):
+    """The settings and quirks of the reader that a radio belongs to."""
+
+    field: Field
+    settings: Configuration
+    reports_collisions: bool
+    compares_read_back: bool
+    needs_high_speed_select: bool
+    atqa_order: Literal["little", "big"]
+    empty_list: Literal["count", "N"]
+
+
 class Radio:
-    def __init__(self, reader: "SimAcgDual") -> None:
+    def __init__(self, reader: Firmware) -> None:
         self._reader = reader
         self._field = reader.field
         self.stored_keys = [b"\xff" * 6] * 32

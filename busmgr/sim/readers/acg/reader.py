@@ -97,7 +97,7 @@ class SimAcgDual(SimReader):
         self._speed_is_stored = False
         self._sweeper: asyncio.TimerHandle | None = None
         self._radio = Radio(self)
-        self._desfire = DesfireCommands(self)
+        self._desfire = DesfireCommands(self, self._radio)
         self._handlers = self._command_table() | self._radio.handlers() | self._desfire.handlers()
         self._load_settings()
 
@@ -118,7 +118,7 @@ class SimAcgDual(SimReader):
 
     def _boot(self) -> None:
         self._load_settings()
-        if self.line is not None and self.line._host is not None:
+        if self.line is not None and self.line.host is not None:
             wait = max(0.0, self._booted_at - self._now())
             if not (self.settings[Flag.BINARY] or self.settings[Flag.NO_STARTUP_MESSAGE]):
                 self._send(_VERSION.line(), wait, of_command=False)
@@ -249,7 +249,7 @@ class SimAcgDual(SimReader):
         self._sweeper = self._later(wait + _SWEEP_TIME, self._sweep) if self.reading else None
 
     def _sweep(self) -> None:
-        if not (self.reading and self.powered) or self.line is None or self.line._host is None:
+        if not (self.reading and self.powered) or self.line is None or self.line.host is None:
             return
         now, pause = self._now(), self.settings[Register.SINGLE_SHOT_TIMEOUT]
         quiet_for = (

@@ -1,0 +1,1 @@
+"""The ways of reaching a line: a serial port, a gateway, or anything that acts like one."""

@@ -1,0 +1,1 @@
+"""Reading the traffic of a line."""

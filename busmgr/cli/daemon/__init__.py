@@ -1,0 +1,1 @@
+"""Running a site, and asking what it has seen."""

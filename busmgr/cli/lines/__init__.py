@@ -1,0 +1,1 @@
+"""Finding, numbering and checking the readers on a line."""

@@ -1,0 +1,112 @@
+"""A configured site in software, served as near to its configured ports as is safe."""
+
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from urllib.parse import urlsplit
+
+from busmgr.cli.shared.line_writer import LineWriter
+from busmgr.cli.shared.logs import logging_to_stderr
+from busmgr.cli.shared.signals import run_until_stopped
+from busmgr.cli.simulator.console import HELP, Console
+from busmgr.service.config import LineConfig, ReaderConfig, SiteConfig, load_config, to_toml
+from busmgr.sim import SimLine, SimReader, serve_pty, serve_tcp
+from busmgr.sim.models import find_simulator
+
+# A pseudo-terminal refuses these settings.
+_NEED_HARDWARE = {"parity", "rs485"}
+
+
+class SimSite:
+    """A simulated line for each line of a config, and a simulated reader for each reader."""
+
+    def __init__(self, config: SiteConfig) -> None:
+        self.readers = {name: _simulate(reader) for name, reader in config.readers.items()}
+        self.lines = {
+            plan.name: SimLine(
+                *(self.readers[name] for name in plan.readers),
+                baudrate=plan.build()[0].baudrate,
+                echo="whole" if plan.line.echo == "on" else None,
+                name=plan.name,
+            )
+            for plan in config.plans()
+        }
+
+
+def _simulate(reader: ReaderConfig) -> SimReader:
+    simulator = find_simulator(reader.model)
+    if reader.address is None or reader.address in reader.handle.broadcast_addresses:
+        return simulator()
+    return simulator(reader.address)
+
+
+def run_simulator(path: str) -> None:
+    with logging_to_stderr(), LineWriter(sys.stdout) as stdout:
+        config = load_config(path)
+        run_until_stopped(lambda: _serve(path, config, stdout.offer))
+
+
+async def _serve(path: str, config: SiteConfig, say: Callable[[str], object]) -> None:
+    site = SimSite(config)
+    # Decided before any terminal is made, since a new one may revive a stale link.
+    linkable = {line.port for line in config.lines.values() if _may_link(line.port)}
+    async with AsyncExitStack() as stack:
+        ports = {}
+        for name, line in config.lines.items():
+            ports[name] = await _serve_line(stack, site.lines[name], line.port, linkable)
+            note = "" if ports[name] == line.port else f", in place of {line.port}"
+            say(f"Line {name} is on {ports[name]}{note}")
+        if not all(_works_as_written(line, ports[name]) for name, line in config.lines.items()):
+            folder = stack.enter_context(TemporaryDirectory(prefix="busmgr-"))
+            path = _write_ready_config(config, ports, folder)
+        say(f"\n{HELP}\n\nReady for: busmgr run {shlex.quote(path)}")
+        await Console(site.readers, say).obey(sys.stdin)
+
+
+async def _serve_line(stack: AsyncExitStack, line: SimLine, port: str, linkable: set[str]) -> str:
+    """Serve at `port` if possible, and otherwise anywhere. Returns where."""
+    with suppress(OSError):  # the TCP port is taken, or the directory is missing or forbidden
+        if port in linkable:
+            await stack.enter_async_context(serve_pty(line, port))
+            return port
+        if "://" in port and (url := urlsplit(port)).hostname in ("127.0.0.1", "localhost"):
+            await stack.enter_async_context(serve_tcp(line, url.port or 0))
+            return port
+    if "://" in port:
+        return (await stack.enter_async_context(serve_tcp(line))).port
+    return (await stack.enter_async_context(serve_pty(line))).port
+
+
+def _may_link(port: str) -> bool:
+    """Whether a link there would displace nothing, not even an adapter plugged in later."""
+    path = Path(port)
+    if "://" in port or Path(os.path.realpath(path.parent)).is_relative_to("/dev"):
+        return False
+    if not os.path.lexists(path):
+        return True
+    with suppress(OSError):  # a link to a terminal that is gone was left by a killed simulator
+        return path.readlink().is_relative_to("/dev/pts") and not path.exists()
+    return False
+
+
+def _works_as_written(line: LineConfig, port: str) -> bool:
+    plain = line.parity in (None, "none") and not line.rs485
+    return port == line.port and (plain or "://" in port)
+
+
+def _write_ready_config(config: SiteConfig, ports: dict[str, str], folder: str) -> str:
+    """Lines and readers only: no key is copied, and no simulated tap reaches a real service."""
+    lines = {
+        name: line.model_dump(exclude=_NEED_HARDWARE) | {"port": ports[name]}
+        for name, line in config.lines.items()
+    }
+    readers = {
+        name: reader.model_dump(exclude_defaults=True) for name, reader in config.readers.items()
+    }
+    path = Path(folder, "site.toml")
+    path.write_text(to_toml({"lines": lines, "readers": readers}), encoding="utf-8")
+    return str(path)

@@ -1,0 +1,190 @@
+"""Driving the reader itself: reading its settings, changing them, and restarting it."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar, cast
+
+from busmgr.bus import Exchange
+from busmgr.errors import LOST_REPLY, CorruptReplyError, OutcomeUnknownError, ReaderError
+from busmgr.readers.acg import commands as c
+from busmgr.readers.acg import dialogues, registers
+from busmgr.readers.acg.command import AcgCommand
+from busmgr.readers.acg.exchange import Ask
+from busmgr.readers.acg.link import Link
+from busmgr.readers.acg.registers import Configuration, Flag, Register
+from busmgr.readers.acg.status import Status
+from busmgr.readers.channel import Channel
+from busmgr.readers.command import Command
+from busmgr.readers.driver import Colour
+from busmgr.readers.polling import FieldDriver
+
+T = TypeVar("T")
+
+_RESET_ATTEMPTS = 3
+_SILENCES_TO_BELIEVE = 3
+_FORMAT_REGISTERS = Register.PROTOCOL, Register.PROTOCOL_2, Register.PROTOCOL_3
+# What shapes replies, and how long they take.
+_READ_AT_START = (
+    *_FORMAT_REGISTERS,
+    Register.GUARD_TIME,
+    Register.TAG_TYPES,
+    Register.RESET_OFF_TIME,
+    Register.RESET_RECOVERY_TIME,
+    *registers.SELECTION_TIMEOUTS,
+)
+
+
+class _Override(NamedTuple):
+    """A setting that the reader forgets at a restart."""
+
+    command: AcgCommand[None]
+    values: tuple[int, ...]
+    apply: Callable[[Configuration], Configuration]
+
+
+class DeviceDriver(FieldDriver):
+    """The half of the driver that has nothing to do with cards."""
+
+    _ignores_unknown_registers = False
+
+    def __init__(self, channel: Channel, link: Link) -> None:
+        super().__init__(channel)
+        self.link = link
+        self._overrides: dict[object, _Override] = {}
+        self._adopt(Configuration())
+
+    def exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
+        return Ask(self.link, cast("AcgCommand[T]", command), arguments)
+
+    def fence(self) -> Exchange[Any]:
+        return Ask(self.link, c.GET_VERSION)
+
+    async def show(self, colour: Colour) -> None:
+        # Without the flag, which any restart clears, the next command would change the colour.
+        take_over = c.SET_FLAG, bytes([registers.LIVE_FLAGS[Flag.MANUAL_LED], True])
+        await self.converse(Ask(self.link, c.SET_LED[colour], prelude=take_over))
+
+    async def reset(self) -> None:
+        await self.ready()
+        self._overrides.clear()
+        await self.restart()
+        await self.ready()
+
+    async def override(
+        self,
+        setting: object,
+        command: AcgCommand[None],
+        values: tuple[int, ...],
+        apply: Callable[[Configuration], Configuration],
+    ) -> None:
+        await self.call(command, *values)
+        self._overrides.pop(setting, None)  # they are put back in the order last made
+        self._overrides[setting] = _Override(command, values, apply)
+        self._adopt(apply(self.link.configuration))
+
+    def _adopt(self, configuration: Configuration) -> None:
+        self.link.configure(configuration)
+        self.channel.require_gap(configuration.guard_time)
+
+    async def store(self, command: AcgCommand[None], register: int, value: int) -> None:
+        await self.call(command, register, value)
+        # The reply repeats the value, and this one is also the letter that says "failed".
+        in_doubt = value == Status.FAILURE and not self.link.marks_errors
+        if in_doubt and await self.call(c.READ_REGISTER, register) != value:
+            raise self.channel.here(Status.error_for(Status.FAILURE), command.name)
+
+    async def store_once(self, register: Register, value: int, effect: str) -> None:
+        """Store a setting that changes how the reader is reached."""
+        try:
+            await self.store(c.WRITE_REGISTER.once(), register, value)
+        except OutcomeUnknownError as error:
+            cure = f"call this again, or after its next restart the reader may {effect}"
+            error.args = (f"{error.args[0]}; {cure}",)
+            raise
+
+    async def restart(self) -> None:
+        try:
+            await self.channel.run(dialogues.Restart(self.link))
+        finally:
+            self.channel.forget_set_up()
+
+    async def restart_until(self, greet: Callable[[], Awaitable[object]], where: str) -> None:
+        """A reset is not acknowledged, so the proof is that the reader answers in its new way."""
+        for _ in range(_RESET_ATTEMPTS):
+            with suppress(*LOST_REPLY):
+                await self.restart()
+            # A fence would go where the reader no longer is.
+            self.channel.station.late_reply.rule_out()
+            with suppress(*LOST_REPLY):
+                await greet()
+                return
+            self.channel.station.late_reply.rule_out()
+        problem = OutcomeUnknownError(
+            f"the change is stored, but the reader does not answer at {where}; "
+            "power-cycle it, and look for it there"
+        )
+        raise self.channel.here(problem, c.RESET.name)
+
+    async def greet(self, link: Link) -> None:
+        await self.channel.run(Ask(link, c.GET_VERSION))
+
+    async def greet_at(self, baudrate: int) -> None:
+        old = self.channel.bus.baudrate
+        self.channel.bus.set_baudrate(baudrate)
+        try:
+            await self.greet(self.link)
+        except LOST_REPLY:
+            self.channel.bus.set_baudrate(old)
+            raise
+
+    async def converse(self, exchange: Exchange[T]) -> T:
+        async with self.prepared():
+            return await self.channel.run(exchange)
+
+    async def probe(self) -> None:
+        await self.run(c.GET_VERSION)
+
+    async def initialise(self) -> None:
+        await self.probe()  # the reply shows the frame version, and whether the line echoes
+        stored = Configuration()
+        for register in _READ_AT_START:
+            read = self._read_twice if register in _FORMAT_REGISTERS else self._try_to_read
+            if (value := await read(register)) is not None:
+                stored = stored.changed(register, value)
+        for override in self._overrides.values():
+            stored = override.apply(stored)
+        self._adopt(stored)
+        await self.refresh()
+
+    async def _read_twice(self, register: Register) -> int | None:
+        """Any stray byte can pass for a register, and a wrong format would spoil every UID."""
+        value = await self._try_to_read(register)
+        if value != await self._try_to_read(register):
+            problem = CorruptReplyError(
+                "two reads of a register differ; check the wiring for noise"
+            )
+            raise self.channel.here(problem, c.READ_REGISTER.name)
+        return value
+
+    async def _try_to_read(self, register: Register) -> int | None:
+        """Older firmware lacks some registers, and refuses them or stays silent try after try."""
+        for _ in range(1 if self._ignores_unknown_registers else _SILENCES_TO_BELIEVE):
+            try:
+                value = await self.run(c.READ_REGISTER, register)
+            except ReaderError:
+                return None
+            except LOST_REPLY:
+                await self.probe()
+                continue
+            # In these two, either letter would have reserved bits set.
+            is_letter = value in (Status.OUT_OF_RANGE, Status.UNKNOWN_COMMAND)
+            refused = is_letter and register in (Register.TAG_TYPES, Register.PROTOCOL_3)
+            return None if refused else value
+        self._ignores_unknown_registers = True
+        return None
+
+    async def refresh(self) -> bool:
+        for command, values, _ in list(self._overrides.values()):
+            with suppress(ReaderError):
+                await self.run(command, *values)
+        return False
