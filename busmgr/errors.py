@@ -84,6 +84,14 @@ class AuthenticationError(ReaderError):
     """The card rejected the key, or was not authenticated."""
 
 
+class DamagedRequestError(ReaderError):
+    """The reader could not make the request out, and so did nothing. It is sent again."""
+
+
+class RadioError(ReaderError):
+    """A card's answer was garbled, as at the edge of the field. To a poll that is no failure."""
+
+
 class NotAValueBlockError(ReaderError):
     """The block does not hold a value: it was never formatted, or is damaged."""
 

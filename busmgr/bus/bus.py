@@ -40,7 +40,7 @@ class Bus:
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
-        await self._connection.aclose()
+        await self.line.aclose()
 
     @property
     def baudrate(self) -> int:

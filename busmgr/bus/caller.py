@@ -20,6 +20,7 @@ from busmgr.bus.wire import Miss, Outcome
 from busmgr.errors import (
     BusmgrError,
     CorruptReplyError,
+    DamagedRequestError,
     LineDownError,
     OutcomeUnknownError,
     ReplyTimeoutError,
@@ -124,8 +125,9 @@ class Caller:
                     value: T = outcome.value
                     return value
                 attempts += 1
-                harmless = isinstance(outcome, Miss) and (
-                    operation.repeat is Repeat.SAFE or not outcome.delivered
+                harmless = isinstance(outcome, DamagedRequestError) or (
+                    isinstance(outcome, Miss)
+                    and (operation.repeat is Repeat.SAFE or not outcome.delivered)
                 )
                 if not (harmless and self.count_retry(attempts)):
                     try:
@@ -156,11 +158,14 @@ class Caller:
         self, exchange: Exchange[Any] | None, hold: Hold | None, timing: Timing, retry: bool
     ) -> Outcome:
         scheduler = self._scheduler
-        if scheduler.down is not None or self.station.detached:
+        station = self.station
+        if scheduler.down is not None or (
+            station.detached and station.parting is not asyncio.current_task()
+        ):
             await asyncio.sleep(0)  # so that a caller who tries again at once cannot hog the loop
             return LineDownError(scheduler.down or DETACHED)
         outcome: asyncio.Future[Outcome] = scheduler.loop.create_future()
-        ticket = Ticket(self.station, hold, exchange, timing, outcome)
+        ticket = Ticket(station, hold, exchange, timing, outcome)
         scheduler.submit(ticket, retry)
         try:
             if len(held_here.get()) > (hold is not None) and (

@@ -56,6 +56,8 @@ class Send:
     """Whether the protocol dictates this wait, so that `packet_timeout` must not replace it."""
     bare: bool = False
     """Whether the exchange skips the echo of `data` by itself: one byte is too little to filter."""
+    usual_time: float | None = None
+    """A shorter `device_time` to try first, on a reader that has not been seen to need more."""
 
 
 @dataclass(slots=True)

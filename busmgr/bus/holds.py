@@ -105,6 +105,13 @@ class Access:
         """How many have gone to the reader, signals aside. Any could have selected another card."""
         self._on_freed = on_freed
 
+    @property
+    def in_block(self) -> bool:
+        """Whether a session, or another block of the user's, has the reader."""
+        return self.holder is not None and any(
+            isinstance(h, Block) for h in self.holder.and_outer()
+        )
+
     def current_hold(self) -> Hold | None:
         for hold in held_here.get():
             if hold.access is self and not hold.ended:

@@ -1,7 +1,11 @@
 """One line: its connection, its scheduler and the readers on it."""
 
+import asyncio
 from collections.abc import Callable
+from contextvars import Context
 from dataclasses import replace
+
+import anyio
 
 from busmgr._log import Log
 from busmgr.bus.addressing import Address
@@ -26,6 +30,8 @@ class Line:
         self.stations: list[Station] = []
         self.dials = 0
         """How many connections have been made to the gateway, if there is one."""
+        self.closing = False
+        self._partings: set[asyncio.Task[None]] = set()
         self._late_replies: dict[Address, LateReply] = {}
 
     @property
@@ -43,6 +49,21 @@ class Line:
         self.scheduler.expect_port()
         self.connection.keep_open()
 
+    async def aclose(self) -> None:
+        """Let each reader wind down, then close the port."""
+        self.closing = True
+        try:
+            with anyio.CancelScope(shield=True):
+                for station in self.stations:
+                    self._wind_down(station)
+                if self._partings:
+                    await asyncio.wait(self._partings)
+        finally:
+            for task in self._partings:
+                task.cancel()
+            await self.connection.aclose()
+            self.closing = False
+
     def attach(self, station: Station) -> None:
         self.check_address(station, station.address)
         # A reply that is owed to an earlier handle for this reader must not answer this one.
@@ -57,6 +78,7 @@ class Line:
             self._late_replies[station.address] = station.late_reply
             self.scheduler.counters += station.counters
             self.readers_changed()
+            self._wind_down(station)
 
     def readers_changed(self) -> None:
         scheduler, stations = self.scheduler, self.stations
@@ -73,6 +95,12 @@ class Line:
             if reason := address.clash_with(other.address):
                 error = ConfigError(f"cannot share the line with {other.name}: {reason}")
                 raise error.at(self.name, station.name)
+
+    def _wind_down(self, station: Station) -> None:
+        if station.wind_down is not None and self.connection.running:
+            station.parting = asyncio.create_task(station.wind_down(), context=Context())
+            self._partings.add(station.parting)
+            station.parting.add_done_callback(self._partings.discard)
 
     def _opened(self) -> None:
         for station in self.stations:

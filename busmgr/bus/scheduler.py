@@ -16,7 +16,7 @@ from busmgr.bus.queue import Ticket, TurnQueue
 from busmgr.bus.settings import LineSettings
 from busmgr.bus.station import Station
 from busmgr.bus.wire import Miss, Outcome, Wire
-from busmgr.errors import BusmgrError, LineDownError, ReaderError
+from busmgr.errors import BusmgrError, DamagedRequestError, LineDownError, ReaderError
 
 MAX_WAITING = 10_000
 DETACHED = "this handle is detached from the line"
@@ -24,6 +24,7 @@ DETACHED = "this handle is detached from the line"
 _BABBLE_PATIENCE = 0.1
 # Outlasts a reader's own byte timeout, after which it drops a frame that it thought had begun.
 _RESYNC_GAP = 0.035
+_MAY_BE_RETRIED = (Miss, DamagedRequestError)
 
 
 class Interrupted(LineDownError):  # noqa: N818
@@ -182,11 +183,12 @@ class Scheduler:
         refused = isinstance(outcome, ReaderError)
         answered = refused or (isinstance(outcome, Done) and outcome.answered)
         self._current = None
+        may_retry = isinstance(outcome, _MAY_BE_RETRIED) and not (answered and is_fence)
+        if may_retry and not (ticket.is_poll or ticket.outcome.done()):
+            station.access.retrying = ticket.exchange
         if isinstance(outcome, Miss):
             outcome = replace(outcome, delivered=outcome.delivered and not is_fence)
             self._note_loss(ticket, exchange, now)
-            if not (ticket.is_poll or ticket.outcome.done()):
-                station.access.retrying = ticket.exchange
             health.missed()
             if ticket.is_probe:
                 self.queue.charge_probe(started, max(now, self._quiet_until))

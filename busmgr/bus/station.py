@@ -1,6 +1,7 @@
 """What a line knows about one of its readers."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,4 +23,8 @@ class Station:
     late_reply: LateReply = field(default_factory=LateReply)
     guard_time: float = 0.0
     """The quiet that this reader needs on the line before any request."""
+    wind_down: Callable[[], Coroutine[Any, Any, None]] | None = None
+    """Sends what must be sent before the host lets go, such as the end of a timed unlock."""
     detached: bool = False
+    parting: asyncio.Task[None] | None = None
+    """The task that winds a detached reader down, which alone may still talk to it."""

@@ -11,6 +11,20 @@ Family = Literal["iso14443a", "iso14443b", "iso15693", "st"]
 _LAYOUT_BY_SAK = {0x09: Layout.MINI, 0x08: Layout.CLASSIC_1K, 0x18: Layout.CLASSIC_4K}
 _LAYOUT_BY_ATQA = {0x0004: Layout.CLASSIC_1K, 0x0002: Layout.CLASSIC_4K}
 _ATQA_UID_SIZE_BITS = 0x00C0
+_DESFIRE_ATQA = 0x0344
+_TYPE_BY_SAK = {
+    0x00: "ultralight",
+    0x08: "mifare-classic-1k",
+    0x09: "mifare-mini",
+    0x18: "mifare-classic-4k",
+    0x20: "iso14443-4",
+}
+# 0x0044 is not here: it fits an Ultralight and a Classic with a 7-byte UID alike.
+_TYPE_BY_ATQA: dict[int | None, str] = {
+    0x0004: "mifare-classic-1k",
+    0x0002: "mifare-classic-4k",
+    0x0042: "mifare-classic-4k",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,9 +32,23 @@ class Card:
     """A card in a reader's field. `atqa` and `sak` are None unless the reader reports them."""
 
     uid: Uid
-    family: Family = "iso14443a"
+    family: Family | Literal["unknown"] = "iso14443a"
     atqa: int | None = field(default=None, compare=False)
     sak: int | None = field(default=None, compare=False)
+    bits: int | None = None
+    """From OSDP, where `family` is "unknown": how many bits of `uid` count, from the top."""
+    facility: int | None = field(default=None, compare=False)
+    number: int | None = field(default=None, compare=False)
+    """With `facility`, where those bits are in a known format and its parity holds."""
+
+    @property
+    def type(self) -> str | None:
+        """What the card announces, such as "mifare-classic-1k". None if it is not known."""
+        if self.family != "iso14443a":
+            return None if self.family == "unknown" else self.family
+        if self.atqa == _DESFIRE_ATQA and self.sak in (None, 0x20):
+            return "desfire"
+        return _TYPE_BY_ATQA.get(self.atqa) if self.sak is None else _TYPE_BY_SAK.get(self.sak)
 
     @property
     def partial(self) -> bool:

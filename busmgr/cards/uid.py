@@ -32,6 +32,14 @@ class Uid(bytes):
             raise ValueError(f"a UID has 4, 7, 8 or 10 bytes, not {len(raw)}")
         return super().__new__(cls, raw)
 
+    @classmethod
+    def of_any_length(cls, value: bytes | str) -> Self:
+        """The bytes of a card that an OSDP reader gives, which need not be a chip's UID."""
+        return bytes.__new__(cls, as_bytes(value, "a card's number"))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return self.of_any_length, (bytes(self),)
+
     def __str__(self) -> str:
         return self.hex().upper()
 

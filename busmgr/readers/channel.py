@@ -9,8 +9,10 @@ from busmgr.bus import Bus, Exchange
 from busmgr.bus.addressing import Address
 from busmgr.bus.caller import Caller
 from busmgr.bus.holds import Purpose
+from busmgr.cards import Card
 from busmgr.errors import ConfigError
-from busmgr.readers.reports import Online, Report
+from busmgr.readers.presence import Presence
+from busmgr.readers.reports import Arrival, Departure, Online, Report
 
 
 class Model(NamedTuple):
@@ -41,6 +43,9 @@ class Channel(Caller):
         self.address = address
         self.given_name = name
         self.listeners: list[Callable[[Report], None]] = []
+        self.presence = Presence()
+        self.is_polled = False
+        """Whether a manager keeps polling this reader."""
         self._conflicts = lambda _: {}
         self._set_up_for: int | None = None
         self._set_up_lock = asyncio.Lock()
@@ -63,6 +68,16 @@ class Channel(Caller):
         """Tell the listeners at once, so that nothing depends on the caller staying to hear."""
         for listener in self.listeners:
             listener(report)
+
+    def report_field(self, card: Card | None) -> None:
+        """What a poll found in the field. A resting card is found again and again."""
+        for change in self.presence.observe(card, self.now()):
+            self.report(change)
+
+    def report_read(self, card: Card) -> None:
+        """A card that the reader announces once, and whose leaving it does not tell."""
+        self.report(Arrival(card))
+        self.report(Departure(card))
 
     # Its place on the line
 
@@ -149,6 +164,7 @@ class Channel(Caller):
 
     def _health_changed(self, online: bool) -> None:
         super()._health_changed(online)
+        self.presence.resume()
         self.report(Online(online))
 
     def _locate(self, address: int | None) -> Address:

@@ -23,6 +23,8 @@ class Command(Operation, Generic[T]):
     """The most data bytes in a reply, framing aside."""
     device_time: float
     """The longest that the reader may take to start answering."""
+    usual_time: float | None = None
+    """For `Send.usual_time`: what most readers need, where the manual allows far more."""
 
     def encode(self, values: tuple[Any, ...]) -> bytes:
         return b"".join([encode(value) for encode, value in zip(self.fields, values, strict=True)])

@@ -23,7 +23,12 @@ class Driver(ABC):
     """
 
     features: frozenset[str] = frozenset()
-    """What `Reader.supports` says yes to."""
+    """What `Reader.supports` says yes to, besides the LED, inputs and outputs."""
+    output_numbers: range = range(0)
+    input_numbers: range = range(0)
+    """Those that any reader of this model could have."""
+    reports_inputs = False
+    """Whether polls report `InputStates`, so that nobody need keep asking with `read_inputs`."""
 
     def __init__(self, channel: Channel) -> None:
         """No I/O."""
@@ -37,7 +42,7 @@ class Driver(ABC):
 
     @abstractmethod
     async def look(self) -> Card | None:
-        """The commands of one poll. All that they bring goes to `channel.report` as well."""
+        """The commands of one poll. What they find goes to the channel's `report` methods too."""
 
     @abstractmethod
     async def probe(self) -> None:
@@ -79,12 +84,6 @@ class Driver(ABC):
 
     async def read_inputs(self) -> tuple[bool, ...]:
         raise self.unsupported("has no inputs", "inputs")
-
-    output_numbers: range = range(0)
-    input_numbers: range = range(0)
-    """Those that any reader of this model could have."""
-    reports_inputs = False
-    """Whether polls report `InputStates`, so that nobody need keep asking with `read_inputs`."""
 
     # What a driver and its handle use.
 

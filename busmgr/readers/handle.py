@@ -10,13 +10,16 @@ from busmgr.bus import Bus, Counters
 from busmgr.bus.holds import Purpose
 from busmgr.bus.settings import timing_overrides
 from busmgr.cards import Card, Key, Layout, Uid
+from busmgr.readers import fields
 from busmgr.readers.channel import Channel, Model
 from busmgr.readers.command import Command
 from busmgr.readers.driver import Colour, Driver
-from busmgr.readers.fields import require_key
+from busmgr.readers.next_card import next_card
 from busmgr.readers.polling import CardSearch, FieldDriver
 from busmgr.readers.released import HookedDriver, ReleasedHooks
 from busmgr.readers.sessions.classic import MifareSession
+from busmgr.readers.sessions.ultralight import UltralightSession
+from busmgr.readers.signals import Signals
 
 T = TypeVar("T")
 
@@ -61,6 +64,7 @@ class Reader(ReleasedHooks, HidesLocals, ABC):
         self.driver = self.driver_class(self._channel)
         """The workings, for subclasses and the manager. An application has no need of it."""
         self._adopt_hooks()
+        self._signals = Signals(self.driver)
         self._channel.attach(self.driver.fence, self.driver.conflicts)
         self._setup()
 
@@ -95,12 +99,35 @@ class Reader(ReleasedHooks, HidesLocals, ABC):
         """The card in the field now, if any. Waits behind other commands on the line."""
         return await self.driver.poll()
 
-    async def led(self, colour: Colour) -> None:
-        """Show "red" or "green", or switch the LED "off"."""
+    async def next_card(self) -> Card:
+        """Wait for a tap, through any outage. A card that is lying there already does not count."""
+        return await next_card(self.driver)
+
+    def supports(self, feature: str) -> bool:
+        """Whether it has "beep", "output", "inputs", "mifare", "ultralight" or "desfire"."""
+        driver = self.driver
+        common = {"led": True, "output": driver.output_numbers, "inputs": driver.input_numbers}
+        return bool(common.get(feature)) or feature in driver.features
+
+    async def led(self, colour: Colour, seconds: float | None = None) -> None:
+        """Show "red" or "green", or go "off". With `seconds` it returns, and goes off by itself."""
         if colour not in get_args(Colour):
             raise ValueError(f'colour must be "red", "green" or "off", not {colour!r}')
+        await self._signals.led(colour, seconds)
+
+    async def output(self, number: int, on: bool, seconds: float | None = None) -> None:
+        """Switch a strike or a relay. With `seconds` it returns, and switches back by itself."""
+        if not (numbers := self.driver.output_numbers):
+            raise self.driver.unsupported("has no outputs", "output")
+        fields.number("output", numbers)(number)
+        if on not in (True, False):
+            raise ValueError(f"on must be True or False, not {on!r}")
+        await self._signals.output(number, bool(on), seconds)
+
+    async def inputs(self) -> tuple[bool, ...]:
+        """Whether each input is active now, such as a door contact or an exit button."""
         with self._channel.signal():
-            await self.driver.show(colour)
+            return await self.driver.read_inputs()
 
     async def beep(self, duration: float = 0.1) -> None:
         """Sound the buzzer for about this many seconds."""
@@ -114,9 +141,20 @@ class Reader(ReleasedHooks, HidesLocals, ABC):
 
         `uid` accepts only that card. `layout` overrides the size that the card announces.
         """
-        require_key(key)
+        fields.require_key(key)
         wanted = None if uid is None else Uid(uid)
         return MifareSession.open(self._search("mifare"), wanted, key, layout)
+
+    def ultralight(
+        self, *, uid: bytes | str | None = None
+    ) -> AbstractAsyncContextManager[UltralightSession]:
+        """Hold the reader and work with an Ultralight or NTAG. Raises `NoCardError` if none is in.
+
+        `uid` accepts only that tag.
+        """
+        if not self.supports("ultralight"):
+            raise self.driver.unsupported("cannot work with Ultralight or NTAG", "ultralight")
+        return UltralightSession.open(self._search("ultralight"), None if uid is None else Uid(uid))
 
     @asynccontextmanager
     async def hold(self) -> AsyncIterator[None]:

@@ -6,18 +6,13 @@ from typing import TypeVar
 
 from busmgr.bus import Repeat
 from busmgr.cards import Card, Uid
-from busmgr.errors import LOST_REPLY, BusmgrError, NoCardError, ReaderError
+from busmgr.errors import LOST_REPLY, BusmgrError, NoCardError, RadioError, ReaderError
 from busmgr.readers.channel import Channel
 from busmgr.readers.command import Command
 from busmgr.readers.driver import Driver
-from busmgr.readers.reports import InField
 from busmgr.readers.steps import CardSteps
 
 T = TypeVar("T")
-
-# A reader can restart between two polls, unnoticed, and then see no cards until it is set up.
-_REFRESH_EVERY = 5.0
-_EMPTY = InField(None)
 
 
 class CardSearch:
@@ -54,6 +49,8 @@ class CardSearch:
                     raise
                 asked_twice = False
                 continue
+            except RadioError:
+                card = None
             if card is not None:
                 self.card_awake = True
                 self.suspect_restart()  # its departure could really be one
@@ -90,14 +87,14 @@ class CardSearch:
 
     def trust_set_up(self) -> None:
         """The reader has just been initialised, which is as good as a refresh."""
-        self._refresh_at = self.channel.now() + _REFRESH_EVERY
+        self._refresh_at = self.channel.now() + self.steps.refresh_every
 
     def refresh_due(self) -> bool:
         """Whether it is time for one, which the caller must then make."""
         now, timeouts = self.channel.now(), self.channel.station.counters.timeouts
         if now < self._refresh_at and timeouts == self._timeouts_at_refresh:
             return False
-        self._refresh_at, self._timeouts_at_refresh = now + _REFRESH_EVERY, timeouts
+        self._refresh_at, self._timeouts_at_refresh = now + self.steps.refresh_every, timeouts
         return True
 
 
@@ -117,7 +114,7 @@ class FieldDriver(Driver, CardSteps):
 
     async def look(self) -> Card | None:
         card = await self.search.find(self.scan)
-        self.channel.report(_EMPTY if card is None else InField(card))
+        self.channel.report_field(card)
         return card
 
     async def perform(self, command: Command[T], arguments: bytes) -> T:

@@ -13,16 +13,13 @@ class Online:
 
 
 @dataclass(frozen=True, slots=True)
-class InField:
-    """What a poll found. A resting card is found again and again."""
-
-    card: Card | None
+class Arrival:
+    card: Card
+    already_present: bool = False
 
 
 @dataclass(frozen=True, slots=True)
-class CardRead:
-    """A card that the reader announces once, and whose leaving it does not tell."""
-
+class Departure:
     card: Card
 
 
@@ -35,7 +32,7 @@ class KeypadEntry:
 
 @dataclass(frozen=True, slots=True)
 class InputStates:
-    """Every input, changed or not, as the reader itself has debounced them."""
+    """Every input, changed or not, and already debounced."""
 
     active: tuple[bool, ...]
 
@@ -47,4 +44,12 @@ class TamperState:
     active: bool
 
 
-Report = Online | InField | CardRead | KeypadEntry | InputStates | TamperState
+@dataclass(frozen=True, slots=True)
+class OutputState:
+    """An output has been set, or has fallen back."""
+
+    number: int
+    active: bool
+
+
+Report = Online | Arrival | Departure | OutputState | KeypadEntry | InputStates | TamperState

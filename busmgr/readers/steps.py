@@ -16,6 +16,9 @@ class CardSteps(ABC):
     itself: the search and the session know when a sequence can be started afresh.
     """
 
+    refresh_every = 5.0
+    """Seconds. A reader can restart between two polls, unnoticed, and then see no cards."""
+
     @abstractmethod
     async def scan(self) -> Card | None:
         """Identify a card as cheaply as possible. For an empty field, None or `NoCardError`."""
@@ -26,7 +29,7 @@ class CardSteps(ABC):
     async def refresh(self) -> bool:
         """Restore what a quick restart would lose. Returns whether to look for a card again.
 
-        Runs on an empty field: after a card or a lost reply, and otherwise every few seconds.
+        Runs on an empty field: after a card or a lost reply, and otherwise at `refresh_every`.
         """
         return False
 

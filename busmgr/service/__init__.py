@@ -5,10 +5,14 @@ from busmgr.service.events import (
     CardLeft,
     Event,
     EventsLost,
+    InputChanged,
+    KeysEntered,
     LineDown,
     LineUp,
+    OutputChanged,
     ReaderOffline,
     ReaderOnline,
+    TamperChanged,
 )
 from busmgr.service.manager import Manager
 
@@ -17,9 +21,13 @@ __all__ = [
     "CardLeft",
     "Event",
     "EventsLost",
+    "InputChanged",
+    "KeysEntered",
     "LineDown",
     "LineUp",
     "Manager",
+    "OutputChanged",
     "ReaderOffline",
     "ReaderOnline",
+    "TamperChanged",
 ]

@@ -55,6 +55,12 @@ class CardEvent(ReaderEvent):
     uid: Uid
     partial: bool = False
     """Whether `uid` is only the start of a longer UID, which many cards may share."""
+    card_type: str | None = None
+    """`Card.type`."""
+    bits: int | None = None
+    facility: int | None = None
+    number: int | None = None
+    """These three are from OSDP readers, as on `Card`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +77,46 @@ class CardLeft(CardEvent):
     """Another card took its place, or the field was empty for three polls and `leave_after`."""
 
     kind = "card_left"
+
+
+@dataclass(frozen=True, kw_only=True)
+class KeysEntered(ReaderEvent):
+    """Somebody typed on a keypad, and ended with `#`. It may be a PIN: never log or store it."""
+
+    kind = "keys_entered"
+
+    keys: str = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputChanged(ReaderEvent):
+    """An input's first state, or a change that has outlasted its contact's bounce."""
+
+    kind = "input_changed"
+
+    input: int
+    name: str | None = None
+    active: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputChanged(ReaderEvent):
+    """An output that the config names was switched, or fell back."""
+
+    kind = "output_changed"
+
+    output: int
+    name: str
+    active: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class TamperChanged(ReaderEvent):
+    """The first state of a reader's tamper switch, or a change."""
+
+    kind = "tamper_changed"
+
+    active: bool
 
 
 class ReaderOnline(ReaderEvent):

@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 from busmgr.bus import Discarded
 from busmgr.readers import Deframer, Reader
@@ -60,6 +60,12 @@ class SimReader(ABC):
         self._booted_at = float("-inf")
         self._deframer: Deframer[Any] | None = None
         self._heard_at = 0.0
+
+    @classmethod
+    def like(cls, reader: Reader) -> Self:
+        """One that this handle can talk to, as `busmgr sim` makes for each reader of a config."""
+        unaddressed = reader.address is None or reader.address in reader.broadcast_addresses
+        return cls() if unaddressed else cls(reader.address)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.address}>"

@@ -5,9 +5,9 @@ import pytest
 from busmgr.bus.holds import Access, Purpose
 from busmgr.bus.scheduler import Scheduler
 from busmgr.bus.wire import Miss, Wire
+from busmgr.readers import presence
 from busmgr.readers.aabb.exchange import AabbExchange
 from busmgr.readers.sessions.purse import Purse
-from busmgr.service import presence
 from tests.campaign.run import run
 from tests.models import VARIANTS, each_model
 

@@ -234,6 +234,7 @@ def test_the_example_sites_are_valid(path):
 
 def test_the_reference_names_every_key_and_model_and_its_example_is_valid(save):
     page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
+    pages = "".join(each.read_text() for each in (ROOT / "docs").rglob("*.md"))
     names = [*LineConfig.model_fields, *ReaderConfig.model_fields, *MODELS._built_in]
-    assert [name for name in names if f"`{name}`" not in page] == []
+    assert [name for name in names if f"`{name}`" not in pages] == []
     assert load_config(save(re.search(r"```toml\n(.*?)```", page, re.S)[1])).keys

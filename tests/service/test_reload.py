@@ -55,8 +55,8 @@ async def test_a_reload_announces_only_new_cards_and_leaves_other_lines_alone(li
         _, events, gate = site.events(), site.events(), site.readers["gate"]
         exchanges = gate.counters.exchanges
         await site.reload(after)
-        assert gate.counters.exchanges > exchanges and site.readers["gate"] is gate
         await asyncio.sleep(2)
+        assert gate.counters.exchanges >= exchanges + 2 * 39 and site.readers["gate"] is gate
         assert (site.readers.keys(), site.lines.keys()) == (
             after.readers.keys(),
             after.lines.keys(),
@@ -75,7 +75,7 @@ async def test_a_reader_moved_to_another_line_keeps_its_card(lines):
         lines["b"].readers[1].present(MifareClassic("A2A2A2A2"))
         await site.reload(config({**BEFORE, "back": ("b", 2)}))
         await asyncio.sleep(1)
-    assert {event.kind async for event in events} == {"line_up", "reader_online"}
+    assert {event.kind async for event in events} == {"reader_online"}
 
 
 async def test_the_watchdog_is_fed_through_outages_but_not_through_a_hang(lines):

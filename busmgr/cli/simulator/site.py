@@ -13,8 +13,9 @@ from busmgr.cli.shared.line_writer import LineWriter
 from busmgr.cli.shared.logs import logging_to_stderr
 from busmgr.cli.shared.signals import run_until_stopped
 from busmgr.cli.simulator.console import HELP, Console
-from busmgr.service.config import LineConfig, ReaderConfig, SiteConfig, load_config, to_toml
+from busmgr.service.config import LineConfig, SiteConfig, load_config, to_toml
 from busmgr.sim import SimLine, SimReader, serve_pty, serve_tcp
+from busmgr.sim.line import Echo
 from busmgr.sim.models import find_simulator
 
 # A pseudo-terminal refuses these settings.
@@ -25,23 +26,14 @@ class SimSite:
     """A simulated line for each line of a config, and a simulated reader for each reader."""
 
     def __init__(self, config: SiteConfig) -> None:
-        self.readers = {name: _simulate(reader) for name, reader in config.readers.items()}
-        self.lines = {
-            plan.name: SimLine(
-                *(self.readers[name] for name in plan.readers),
-                baudrate=plan.build()[0].baudrate,
-                echo="whole" if plan.line.echo == "on" else None,
-                name=plan.name,
-            )
-            for plan in config.plans()
-        }
-
-
-def _simulate(reader: ReaderConfig) -> SimReader:
-    simulator = find_simulator(reader.model)
-    if reader.address is None or reader.address in reader.handle.broadcast_addresses:
-        return simulator()
-    return simulator(reader.address)
+        self.readers: dict[str, SimReader] = {}
+        self.lines: dict[str, SimLine] = {}
+        for plan in config.plans():
+            bus, handles = plan.build()
+            echo: Echo | None = "whole" if plan.line.echo == "on" else None
+            line = self.lines[plan.name] = SimLine(baudrate=bus.baudrate, echo=echo, name=plan.name)
+            for name, handle in handles.items():
+                self.readers[name] = line.add(find_simulator(plan.readers[name].model).like(handle))
 
 
 def run_simulator(path: str) -> None:

@@ -1,7 +1,7 @@
 """A site's TOML file, from its bytes to a checked plan for each line."""
 
 from busmgr.service.config.line import LineConfig
-from busmgr.service.config.load import load_config
+from busmgr.service.config.load import config_from_dict, load_config, with_reader
 from busmgr.service.config.plan import LinePlan
 from busmgr.service.config.reader import ReaderConfig
 from busmgr.service.config.services import JournalConfig, MetricsConfig, MqttConfig
@@ -18,6 +18,8 @@ __all__ = [
     "ReaderConfig",
     "SiteConfig",
     "Table",
+    "config_from_dict",
     "load_config",
     "to_toml",
+    "with_reader",
 ]

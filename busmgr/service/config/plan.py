@@ -35,19 +35,37 @@ class LinePlan:
         self, port: str | Connector | None = None, *, trace: bool = False
     ) -> tuple[Bus, dict[str, Reader]]:
         """An unopened bus and its handles. They enforce their own rules, so this is the check."""
+        bus = self.open_bus(port, trace=trace)
+        return bus, {name: self.attach(bus, name) for name in self.readers}
+
+    def open_bus(self, port: str | Connector | None = None, *, trace: bool = False) -> Bus:
         if len(self.readers) > MAX_READERS:
             problem = f"has over {MAX_READERS} readers, more than RS485 can drive; split the line"
             raise Mistake(problem, "lines", self.name)
         options = self.line.model_dump(exclude={"port"}, exclude_none=True)
-        if (baudrate := self._baudrate()) is not None:
+        if (baudrate := self.baudrate) is not None:
             options["baudrate"] = baudrate
         if trace:
             options["trace"] = True
         with blame("lines", self.name):
-            bus = open_bus(self.line.port if port is None else port, name=self.name, **options)
-        return bus, {name: _attach(bus, name, reader) for name, reader in self.readers.items()}
+            return open_bus(self.line.port if port is None else port, name=self.name, **options)
 
-    def _baudrate(self) -> int | None:
+    def attach(self, bus: Bus, name: str) -> Reader:
+        config = self.readers[name]
+        with blame("readers", name):
+            reader = config.handle(bus, name=name, **config.handle_options)
+        for key, numbers in (
+            ("inputs", reader.driver.input_numbers),
+            ("outputs", reader.driver.output_numbers),
+        ):
+            if not set(getattr(config, key).values()) <= set(numbers):
+                has = f"has {key} {numbers[0]} to {numbers[-1]}" if numbers else f"has no {key}"
+                raise Mistake(f"the {reader.model} {has}", "readers", name, key)
+        return reader
+
+    @property
+    def baudrate(self) -> int | None:
+        """None for a line that names no speed, and has no readers to take one from."""
         place = "lines", self.name, "baudrate"
         models = list(dict.fromkeys(reader.handle for reader in self.readers.values()))
         if (baudrate := self.line.baudrate) is None:
@@ -61,10 +79,3 @@ class LinePlan:
                 speeds = " or ".join(map(str, model.baudrates))
                 raise Mistake(f"the {model.model} cannot run at {baudrate}; use {speeds}", *place)
         return baudrate
-
-
-def _attach(bus: Bus, name: str, reader: ReaderConfig) -> Reader:
-    for_the_manager = {"line", "model", "poll_interval", "leave_after"}
-    options = reader.model_dump(exclude=for_the_manager, exclude_none=True)
-    with blame("readers", name):
-        return reader.handle(bus, name=name, **options)

@@ -8,7 +8,10 @@ from typing import Any
 
 from pydantic import (
     ConfigDict,
+    Field,
+    ValidationInfo,
     field_validator,
+    model_validator,
 )
 
 from busmgr.errors import ConfigError
@@ -16,9 +19,11 @@ from busmgr.readers import Reader
 from busmgr.readers.models import MODELS, find_model
 from busmgr.service.config.mistakes import suggest
 from busmgr.service.config.tables import (
+    Name,
     Seconds,
     Timed,
     Whole,
+    from_config_folder,
 )
 
 # Looking through the installed packages for each of a thousand readers would take seconds.
@@ -39,10 +44,39 @@ class ReaderConfig(Timed):
     """The least time from the start of one poll to the start of the next."""
     leave_after: Seconds = 0.0
     """How long a card must be missed, besides three polls, before it has left."""
+    inputs: dict[Name, Whole] = Field(default_factory=dict)
+    """Names for the inputs to watch, such as { door = 0, exit = 1 }."""
+    outputs: dict[Name, Whole] = Field(default_factory=dict)
+    """Names for outputs, such as { strike = 0 }."""
 
     @property
     def handle(self) -> type[Reader]:
         return _find_model(self.model)
+
+    @property
+    def handle_options(self) -> dict[str, Any]:
+        for_the_manager = {"line", "model", "poll_interval", "leave_after", "inputs", "outputs"}
+        return self.model_dump(exclude=for_the_manager, exclude_none=True)
+
+    @field_validator("inputs", "outputs")
+    @classmethod
+    def _check_names(cls, names: dict[str, int]) -> dict[str, int]:
+        if len(set(names.values())) < len(names):
+            raise ValueError("gives one number two names; keep one of them")
+        return names
+
+    @model_validator(mode="before")
+    @classmethod
+    def _locate_files(cls, data: object, info: ValidationInfo) -> object:
+        """A model's own key that ends in `_file` is a path."""
+        if not isinstance(data, dict):
+            return data
+        return {
+            key: from_config_folder(value, info)
+            if str(key).endswith("_file") and isinstance(value, str)
+            else value
+            for key, value in data.items()
+        }
 
     @field_validator("model")
     @classmethod

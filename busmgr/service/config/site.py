@@ -41,7 +41,3 @@ class SiteConfig(Table):
                 problem = f"is the same port as that of {dotted('lines', owner)}"
                 cure = "put their readers on one line, or give each line a port of its own"
                 raise Mistake(f"{problem}; {cure}", "lines", plan.name, "port")
-        if not self.readers:
-            raise Mistake(
-                "has no readers; add a table such as [readers.front-door], with a line and a model"
-            )

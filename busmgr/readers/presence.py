@@ -1,20 +1,14 @@
 """Turning a reader's polls into arrivals and departures. It is handed the time, and does no I/O."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
 
 from busmgr.cards import Card
+from busmgr.readers.reports import Arrival, Departure
 
 POLLS_TO_LEAVE = 3
 # A reader names one card at a time, so the other card in a wallet is missed though it is there.
 LONGEST_HIDDEN = 2.0
 MOST_CARDS = 16
-
-
-class Change(Enum):
-    ARRIVED = auto()
-    ALREADY_PRESENT = auto()
-    LEFT = auto()
 
 
 @dataclass(slots=True)
@@ -31,10 +25,18 @@ class Presence:
     so that it does not arrive again when the reader goes back to it.
     """
 
-    __slots__ = ("_announced", "_empty_polls", "_first_polls", "_visits", "leave_after")
+    __slots__ = (
+        "_announced",
+        "_empty_polls",
+        "_first_polls",
+        "_visits",
+        "leave_after",
+        "observed_at",
+    )
 
     def __init__(self, leave_after: float = 0.0) -> None:
         self.leave_after = leave_after
+        self.observed_at = float("-inf")
         self._visits: list[_Visit] = []
         self._announced: Card | None = None
         self._empty_polls = 0
@@ -49,9 +51,9 @@ class Presence:
         """Nobody has been looking, so a card that is found at once may have lain there for long."""
         self._first_polls = POLLS_TO_LEAVE
 
-    def observe(self, seen: Card | None, now: float) -> list[tuple[Change, Card]]:
+    def observe(self, seen: Card | None, now: float) -> list[Arrival | Departure]:
         """What to report after a poll that found `seen`."""
-        arrival = Change.ALREADY_PRESENT if self._first_polls else Change.ARRIVED
+        already_present, self.observed_at = self._first_polls > 0, now
         if seen is None:
             self._empty_polls, self._first_polls = self._empty_polls + 1, 0
         else:
@@ -62,14 +64,14 @@ class Presence:
                 visit.misses, newcomer = 0, None
             elif self._has_gone(visit, now):
                 self._visits.remove(visit)
-        changes = []
+        changes: list[Arrival | Departure] = []
         if self._announced is not None and (newcomer is not None or not self._visits):
-            changes.append((Change.LEFT, self._announced))
+            changes.append(Departure(self._announced))
             self._announced = None
         if newcomer is not None:
             self._visits = [*self._visits[1 - MOST_CARDS :], _Visit(newcomer)]
             self._announced = newcomer
-            changes.append((arrival, newcomer))
+            changes.append(Arrival(newcomer, already_present))
         return changes
 
     def _has_gone(self, visit: _Visit, now: float) -> bool:

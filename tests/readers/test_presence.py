@@ -3,20 +3,25 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from busmgr import Card, Uid
-from busmgr.service.presence import Change, Presence
+from busmgr.readers.presence import Presence
+from busmgr.readers.reports import Arrival, Departure
 
 UIDS = {"A": "1EA68671", "B": "89D41B81", "p": "08111111", "q": "08222222"}
 CARDS = {letter: Card(Uid(uid)) for letter, uid in UIDS.items()} | {".": None}
-SIGNS = {Change.ARRIVED: "+", Change.ALREADY_PRESENT: "=", Change.LEFT: "-"}
+
+
+def sign(change):
+    assert isinstance(change, Arrival | Departure)
+    return "-" if isinstance(change, Departure) else "=" if change.already_present else "+"
 
 
 def changes(polls, leave_after=0):
     """Each change as the poll's number, a sign and the card's letter, at ten polls a second."""
     presence, letters = Presence(leave_after), {card: letter for letter, card in CARDS.items()}
     return [
-        f"{number}{SIGNS[change]}{letters[card]}"
+        f"{number}{sign(change)}{letters[change.card]}"
         for number, letter in enumerate(polls)
-        for change, card in presence.observe(CARDS[letter], number / 10)
+        for change in presence.observe(CARDS[letter], number / 10)
     ]
 
 

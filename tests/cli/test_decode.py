@@ -1,0 +1,34 @@
+"""`busmgr decode`, as a program."""
+
+import asyncio
+import os
+
+import pytest
+
+from tests.cli.commands import command, records
+
+
+async def test_decode_takes_arguments_a_file_or_standard_input(tmp_path):
+    text = "AA BB 05 00 00 00 04 01 05"
+    (file := tmp_path / "capture").write_text(text, "utf-16")
+    decode = "decode", "--model", "cr500"
+    results = await asyncio.gather(
+        records(*decode, *text.split()),
+        records(*decode, file),
+        records(*decode, stdin=text.encode()),
+    )
+    assert [piece["command"] for (piece,) in results] == ["rf_get_model"] * 3
+    status, out, _ = await command(*decode, text[:-1] + "6")
+    frame, pointer = out.splitlines()[1:]
+    assert status == 1 and frame[pointer.index("^^") :] == "06" and "should be 05" in pointer
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+async def test_a_closed_pipe_ends_a_command_quietly(flags):
+    reading, writing = os.pipe()
+    os.close(reading)
+    try:
+        arguments = "decode", "--model", "cr500", "AABB05000000040105", *flags
+        assert await command(*arguments, stdout=writing) == (1, "", "")
+    finally:
+        os.close(writing)
