@@ -12,6 +12,8 @@ from busmgr.sim.readers.acg import SimAcgDualAscii
 from tests.cli.commands import command, port_of, records
 from tests.cli.programs import busmgr, eventually, write_site
 
+A, B = "A0A1A2A3A4A5", "B0B1B2B3B4B5"
+
 
 async def test_ports_and_schema_print_json():
     for port in await records("ports"):
