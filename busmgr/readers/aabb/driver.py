@@ -23,7 +23,7 @@ _UID_SIZE_BITS, _DOUBLE_SIZE, _TRIPLE_SIZE = 0xC0, 0x40, 0x80
 
 
 class AabbDriver(FieldDriver):
-    features = frozenset({"beep", "mifare"})
+    features = frozenset({"beep", "mifare", "ultralight"})
 
     def __init__(self, channel: Channel) -> None:
         super().__init__(channel)
@@ -120,6 +120,12 @@ class AabbDriver(FieldDriver):
         # Firmware that has committed already writes the same value again, or refuses. Either
         # way the session reads the balance back.
         await self.call(c.TRANSFER, block)
+
+    async def read_pages(self, page: int) -> bytes:
+        return await self.call(c.READ, page)
+
+    async def write_page(self, page: int, data: bytes) -> None:
+        await self.call(c.ULTRALIGHT_WRITE.once(), page, data)
 
     async def _identify(self, wanted: Uid | None, select: bool) -> Card:
         atqa = await self.call(c.REQUEST, True)

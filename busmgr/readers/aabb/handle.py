@@ -8,7 +8,8 @@ from busmgr.readers.aabb import commands as c
 from busmgr.readers.aabb.driver import AabbDriver
 from busmgr.readers.handle import Reader
 
-_ULTRALIGHT_DATA_PAGES = range(4, 40)
+_ULTRALIGHT_DATA_PAGES = range(4, 16)
+"""Those that hold plain data on every tag. An EV1's configuration begins at page 16."""
 
 
 class AabbReader(Reader):

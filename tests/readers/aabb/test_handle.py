@@ -68,6 +68,25 @@ class TestCards:
                 await r.door.ultralight_write(5, b"page")
                 assert await r.door.read_block(4) == bytes(4) + b"page" + bytes(8)
 
+    async def test_an_ultralight_session(self, model):
+        async with rig(holding(model(), Ultralight(LONG_UID))) as r, r.door.ultralight() as tag:
+            await r.door.driver.write_page(5, b"page")
+            assert await tag.read(5) == b"page"
+            r.line.inject(faults.DropReply(), command="rf_ul_write")
+            with pytest.raises(busmgr.OutcomeUnknownError):
+                await r.door.driver.write_page(5, b"once")
+        assert r.sim.commands.count("rf_ul_write") == 2
+
+    @pytest.mark.parametrize(("page", "sent"), [(3, 1), (4, 3), (15, 3), (0x10, 1), (0x25, 1)])
+    async def test_only_pages_that_are_plain_on_every_tag_are_written_again(
+        self, model, page, sent
+    ):
+        async with rig(model()) as r:
+            r.line.inject(faults.DropReply(), command="rf_ul_write")
+            with pytest.raises(busmgr.OutcomeUnknownError if sent == 1 else TimeoutError):
+                await r.door.ultralight_write(page, bytes(4))
+        assert r.sim.commands.count("rf_ul_write") == sent
+
     async def test_a_ten_byte_uid_is_partial(self, model):
         async with rig(holding(model(), MifareClassic(LONG_UID + "778899"))) as r:
             assert (await r.door.poll()).partial

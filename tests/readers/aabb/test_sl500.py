@@ -98,6 +98,14 @@ async def test_the_d_has_no_sessions(sim):
                 pass
 
 
+@variant("L", "A", "D", "F")
+async def test_what_it_supports_follows_the_variant(sim):
+    async with door_at(sim) as door:
+        await door.variant()
+        assert door.supports("beep")
+        assert door.supports("mifare") == door.supports("ultralight") == (sim.variant != "D")
+
+
 async def test_each_family_is_seen_by_every_poll(sim):
     cards = TypeBCard(UID), Iso15693Tag(TAG), Sr176(ST_UID), MifareClassic(UID), Srix4k(ST_UID)
     async with door_at(sim, families=ALL) as door:

@@ -139,6 +139,7 @@ class Sl500Driver(AabbDriver):
         model = await super()._greet()
         named = re.search(r"SL500([LADF])", model)
         self.variant = named[1] if named else None
+        self.features = AabbDriver.features if self._has(c.REQUEST) else frozenset({"beep"})
         self._choose_families()
         return model
 
