@@ -25,6 +25,7 @@ class Bus:
         """The workings, for handles and the manager. They may change in any release."""
         self._connection = self.line.connection
         self._scheduler = self.line.scheduler
+        self._connector = connector
 
     def __repr__(self) -> str:
         return f"<Bus {self.name} at {self.baudrate} baud>"
@@ -56,6 +57,11 @@ class Bus:
     def is_gateway(self) -> bool:
         """Whether a network lies between us and the line."""
         return self.line.is_gateway
+
+    @property
+    def can_set_baudrate(self) -> bool:
+        """Whether `set_baudrate` works: on a local port or RFC 2217, and not on a raw gateway."""
+        return getattr(self._connector, "can_set_baudrate", not self.is_gateway)
 
     @property
     def echoes(self) -> bool | None:
@@ -90,6 +96,7 @@ def open_bus(
     *,
     name: str | None = None,
     parity: Parity = "none",
+    stopbits: int = 1,
     rs485: bool = False,
     low_latency: bool = True,
     echo: EchoMode = "auto",
@@ -108,6 +115,7 @@ def open_bus(
         baudrate: The line's speed. A gateway is not told, but timeouts depend on it.
         name: What logs and errors call the line; by default, the port.
         parity: "none", "even" or "odd".
+        stopbits: 1 or 2.
         rs485: Have the kernel drive the transceiver's direction. Failing to is an error.
         low_latency: Ask a USB adapter not to batch bytes, if it can.
         echo: Whether the adapter hears its own requests: "auto", "on" or "off".
@@ -128,6 +136,7 @@ def open_bus(
     settings = LineSettings(
         baudrate=baudrate,
         parity=parity,
+        stopbits=stopbits,
         rs485=rs485,
         low_latency=low_latency,
         echo=echo,

@@ -66,6 +66,7 @@ class LineSettings:
     quiet_time: float
     timing: Timing
     trace: bool
+    stopbits: int = 1
     guard_time: float = 0.0
     """The longest quiet that any reader on the line needs before a request."""
 
@@ -75,12 +76,15 @@ class LineSettings:
         for name, choices in ("parity", get_args(Parity)), ("echo", get_args(EchoMode)):
             if (value := getattr(self, name)) not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        if self.stopbits not in (1, 2) or not isinstance(self.stopbits, int):
+            raise ValueError(f"stopbits must be 1 or 2, not {self.stopbits!r}")
         for name in "allowance", "turnaround", "quiet_time":
             _check_seconds(name, getattr(self, name))
 
     @property
     def character_time(self) -> float:
-        return (10 if self.parity == "none" else 11) / self.baudrate
+        """Seconds for a start bit, eight data bits, any parity bit and the stop bits."""
+        return (9 + (self.parity != "none") + self.stopbits) / self.baudrate
 
     @property
     def gap(self) -> float:

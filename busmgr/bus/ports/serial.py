@@ -134,6 +134,9 @@ def _configure(device: serial.Serial, settings: LineSettings) -> None:
         feature = f"{settings.parity} parity"
         if settings.parity != "none":
             device.parity = _PARITIES[settings.parity]
+        feature = f"{settings.stopbits} stop bits"
+        if settings.stopbits != 1:
+            device.stopbits = settings.stopbits
         if settings.rs485:
             feature = "kernel RS485 mode (USB adapters switch by themselves and need none)"
             device.rs485_mode = serial.rs485.RS485Settings()

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from busmgr.bus import Bus
+from busmgr.cli.shared.line_options import LineOptions
 from busmgr.cli.shared.report import Report
 from busmgr.cli.shared.target import check_speed, describe_target, finding_record, finding_text
 from busmgr.commissioning.address_search import Finding
@@ -17,10 +18,11 @@ def run_set_address(
     address: int | None,
     baudrate: int | None,
     serial_number: str | None,
+    line: LineOptions,
     *,
     as_json: bool,
 ) -> None:
-    bus, handle = describe_target(port, model, address, baudrate)
+    bus, handle = describe_target(port, model, address, baudrate, line)
     if new not in (allowed := addressed_model(handle).addresses):
         raise ValueError(f"the new address must be from {allowed[0]} to {allowed[-1]}, not {new}")
     with Report(as_json) as report:
@@ -36,10 +38,11 @@ def run_set_baudrate(
     address: int | None,
     baudrate: int | None,
     wait: float,
+    line: LineOptions,
     *,
     as_json: bool,
 ) -> None:
-    bus, handle = describe_target(port, model, address, baudrate)
+    bus, handle = describe_target(port, model, address, baudrate, line)
     check_speed(handle, new)
     with Report(as_json) as report:
         change = Change(bus, handle, address, report.progress)

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from busmgr.cli.shared.line_options import LineOptions, takes_line_options
 from busmgr.cli.shared.options import (
     Address,
     Baudrate,
@@ -48,6 +49,7 @@ def _span(text: str) -> range:
     return range(low, high + 1)
 
 
+@takes_line_options
 def scan(
     port: Port,
     baudrate: Annotated[
@@ -69,6 +71,8 @@ def scan(
     ] = None,
     force: Force = False,
     as_json: Json = False,
+    *,
+    line: LineOptions,
 ) -> None:
     """Find each reader's model, speed, address and firmware.
 
@@ -77,9 +81,10 @@ def scan(
     from busmgr.cli.lines.scan import run_scan
 
     addresses = [address for span in also or () for address in span]
-    run_scan(port, baudrate, model, addresses, output=output, force=force, as_json=as_json)
+    run_scan(port, baudrate, model, addresses, line, output=output, force=force, as_json=as_json)
 
 
+@takes_line_options
 def set_address(
     port: Port,
     new: Annotated[int, typer.Argument(parser=whole_number, metavar="NEW", help="The address.")],
@@ -91,6 +96,8 @@ def set_address(
         typer.Option(metavar="HEX", help="Pick one RFID-M1, even among several at one address."),
     ] = None,
     as_json: Json = False,
+    *,
+    line: LineOptions,
 ) -> None:
     """Give a reader a new address, and verify it.
 
@@ -98,9 +105,10 @@ def set_address(
     """
     from busmgr.cli.lines.change import run_set_address
 
-    run_set_address(port, new, model, address, baudrate, serial_number, as_json=as_json)
+    run_set_address(port, new, model, address, baudrate, serial_number, line, as_json=as_json)
 
 
+@takes_line_options
 def set_baudrate(
     port: Port,
     new: Annotated[int, typer.Argument(parser=speed, metavar="NEW", help="The speed, in baud.")],
@@ -114,11 +122,13 @@ def set_baudrate(
         ),
     ] = 60,
     as_json: Json = False,
+    *,
+    line: LineOptions,
 ) -> None:
     """Give a reader a new speed, and verify it."""
     from busmgr.cli.lines.change import run_set_baudrate
 
-    run_set_baudrate(port, new, model, address, baudrate, wait, as_json=as_json)
+    run_set_baudrate(port, new, model, address, baudrate, wait, line, as_json=as_json)
 
 
 def check(

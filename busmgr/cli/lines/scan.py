@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from busmgr.bus import Bus, open_bus
 from busmgr.cli.shared.errors import Status, fail
+from busmgr.cli.shared.line_options import LineOptions
 from busmgr.cli.shared.report import Report
 from busmgr.cli.shared.target import address_text, check_speed, finding_record, finding_text
 from busmgr.commissioning.address_search import SEVERAL, Finding
@@ -23,6 +24,7 @@ def run_scan(
     baudrate: int | None,
     model: str | None,
     also: Sequence[int],
+    line: LineOptions,
     *,
     output: str | None,
     force: bool,
@@ -36,7 +38,7 @@ def run_scan(
         if baudrate not in speeds:
             listed = ", ".join(map(str, speeds))
             raise ValueError(f"no model runs at {baudrate}; choose from {listed}")
-    bus = open_bus(port, baudrate or 9600)
+    bus = open_bus(port, baudrate or 9600, **line)
     if bus.is_gateway and baudrate is None:
         raise ValueError("a gateway's speed is set on the gateway; give it with --baudrate")
     if output is not None:

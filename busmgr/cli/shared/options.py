@@ -37,7 +37,13 @@ Trace = Annotated[bool, typer.Option("--trace", help="Log every frame, with keys
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
 
-Port = Annotated[str, typer.Argument(metavar="PORT", help="A device, or socket://host:port.")]
+Port = Annotated[
+    str,
+    typer.Argument(
+        metavar="PORT",
+        help="A device, socket://host:port, rfc2217://host:port or listen://address:port.",
+    ),
+]
 Model = Annotated[
     str, typer.Option("--model", metavar="MODEL", help="The reader's model, as in a config.")
 ]

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from busmgr.bus import Bus, open_bus
+from busmgr.cli.shared.line_options import LineOptions
 from busmgr.readers import Reader
 from busmgr.readers.models import find_model
 
@@ -18,11 +19,16 @@ def check_speed(model: type[Reader], baudrate: int) -> int:
 
 
 def describe_target(
-    port: str, model: str, address: int | None, baudrate: int | None
+    port: str,
+    model: str,
+    address: int | None,
+    baudrate: int | None,
+    line: LineOptions | None = None,
 ) -> tuple[Bus, type[Reader]]:
     """An unopened bus and the model's handle, with the address and the speed checked."""
     handle = find_model(model)
-    bus = open_bus(port, check_speed(handle, baudrate or handle.factory_baudrate))
+    speed = check_speed(handle, baudrate or handle.factory_baudrate)
+    bus = open_bus(port, speed, **(line or {}))
     handle(bus, address).detach()
     return bus, handle
 

@@ -24,6 +24,8 @@ class LineConfig(Timed):
     baudrate: Whole | None = None
     """By default, the factory speed of the line's readers."""
     parity: Annotated[Parity, BeforeValidator(word)] | None = None
+    stopbits: Whole | None = None
+    """1 or 2."""
     rs485: bool | None = None
     """Have the kernel drive the transceiver's direction."""
     low_latency: bool | None = None
