@@ -133,6 +133,7 @@ slot = f.byte("slot", 0, 0x1F)
 _block, _low_block = f.byte("block"), f.byte("block", 0, 0x40)
 _amount = f.number("amount", range(2**31), 4, "big")
 _value = f.integer(4, "big", signed=True)
+_new_value = f.number("value", VALUES, 4, "big")
 _option = f.byte("option")
 _register = f.byte("register", 0, USER_DATA[-1])
 _TAG_LETTERS = {"iso14443a": b"a", "iso14443b": b"b", "st": b"s"}
@@ -158,7 +159,7 @@ DES = declare(
 )
 READ_PORT = declare(b"pr", "Read Port", (), _one_of(range(2)), 1, _QUICK, _SAFE, signal=True)
 WRITE_PORT = declare(
-    b"pw", "Write Port", (f.flag,), _one_of(range(2)), 1, _QUICK, _SAFE, signal=True
+    b"pw", "Write Port", (f.flag,), _one_of(range(2)), 1, _QUICK, _SAFE, signal=True, echoes=1
 )
 PORT_FRAME = declare(b"pw", "Write Port", (_option,), f.integer(1), 1, _RADIO, _NEVER)
 STORE_KEY = _store_key(b"wm", "Write Master Key", f.key, 6)
@@ -236,16 +237,21 @@ LOGIN_STORED = _login(_option)
 LOGIN_TRANSPORT = _login(f.choice("key", {"A": 0xAA, "B": 0xBB, "FF": 0xFF}), end=CR)
 READ = _on_card(b"rb", "Read Block", (_block,), _block_contents, _SAFE, secret=True)
 WRITE = _on_card(b"wb", "Write Block", (_block, _block_data), _block_contents, _SAFE, secret=True)
-READ_CLASSIC = replace(READ, decode=f.exactly(16))
+READ_MIFARE = replace(READ, decode=f.exactly(16))
 READ_LOW = _on_card(b"r", "Read Block", (_low_block,), _block_contents, _SAFE, secret=True)
 WRITE_LOW = _on_card(
     b"w", "Write Block", (_low_block, _block_data), _block_contents, _SAFE, secret=True
 )
 READ_VALUE = _on_card(b"rv", "Read Value", (_block,), _value, _SAFE, secret=True)
 WRITE_VALUE = _on_card(
-    b"wv", "Write Value", (_block, f.number("value", VALUES, 4, "big")), _value, _SAFE, secret=True
+    b"wv", "Write Value", (_block, _new_value), _value, _SAFE, secret=True, echoes=4
 )
 INCREMENT = _change_value(b"+", "Increment", _amount)
 DECREMENT = _change_value(b"-", "Decrement", _amount)
 COPY_VALUE = _change_value(b"=", "Copy Value", f.byte("target"))
 LOCK = _on_card(b"k", "Lock Block", (f.byte("block", 0, 15),), _locked, _NEVER, echoes=1)
+
+
+def checked_write(size: int) -> AcgCommand[bytes]:
+    """Write Block, for a block that must read back as it was written."""
+    return replace(WRITE, decode=f.exactly(size), echoes=size)

@@ -45,12 +45,15 @@ class _Override(NamedTuple):
 class DeviceDriver(FieldDriver):
     """The half of the driver that has nothing to do with cards."""
 
+    output_numbers = input_numbers = range(1)  # both are the user port
+
     _ignores_unknown_registers = False
 
     def __init__(self, channel: Channel, link: Link) -> None:
         super().__init__(channel)
         self.link = link
         self._overrides: dict[object, _Override] = {}
+        self._port_uses: set[str] = set()
         self._adopt(Configuration())
 
     def exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
@@ -63,6 +66,20 @@ class DeviceDriver(FieldDriver):
         # Without the flag, which any restart clears, the next command would change the colour.
         take_over = c.SET_FLAG, bytes([registers.LIVE_FLAGS[Flag.MANUAL_LED], True])
         await self.converse(Ask(self.link, c.SET_LED[colour], prelude=take_over))
+
+    async def set_output(self, number: int, on: bool) -> None:
+        self._use_port_as("output")
+        await self.call(c.WRITE_PORT, on)
+
+    async def read_inputs(self) -> tuple[bool, ...]:
+        self._use_port_as("input")
+        return (bool(await self.call(c.READ_PORT)),)
+
+    def _use_port_as(self, use: str) -> None:
+        if self._port_uses and use not in self._port_uses:
+            cure = "it is one pin, and reading it may end the output; use it one way only"
+            self.channel.warn("user port is both input and output", next=cure)
+        self._port_uses.add(use)
 
     async def reset(self) -> None:
         await self.ready()

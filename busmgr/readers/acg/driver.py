@@ -31,6 +31,7 @@ air_speed = fields.choice("kbaud", AIR_SPEEDS)
 
 _SECOND_LOOKS = 3
 _PREPARE = 0x10
+_LOCK_PAGE, _ONE_TIME_PAGE = 2, 3
 _RFID_M1_SEQUENCE_BYTES = range(0x80, 0x100, 0x10)
 
 
@@ -39,10 +40,18 @@ def login_sector(block: int) -> int:
     return blocks_of(sector_of(block))[0] // 4
 
 
+def _page_holds(page: int, shown: bytes, data: bytes) -> bool:
+    """Lock and one-time bits can only be set, and the lock page begins with two fixed bytes."""
+    if not shown or page not in (_LOCK_PAGE, _ONE_TIME_PAGE):
+        return shown == data
+    start = 2 if page == _LOCK_PAGE else 0
+    return not int.from_bytes(data[start:]) & ~int.from_bytes(shown[start:])
+
+
 class AcgDriver(DeviceDriver):
     """Every select begins with a field reset, so a resting card needs no halt."""
 
-    features = frozenset({"mifare", "desfire"})
+    features = frozenset({"mifare", "ultralight", "desfire"})
 
     _authenticated: Card
     _believed: Card | None = None
@@ -109,7 +118,7 @@ class AcgDriver(DeviceDriver):
         await self.call(c.LOGIN, login_sector(block), key.kind, key)
 
     async def read(self, block: int) -> bytes:
-        return await self.call(c.READ_CLASSIC, block)
+        return await self.call(c.READ_MIFARE, block)
 
     async def write(self, block: int, data: bytes) -> None:
         try:
@@ -123,10 +132,33 @@ class AcgDriver(DeviceDriver):
     async def write_block(self, block: int, data: bytes) -> None:
         c.WRITE.encode((block, data))
         changes_keys = len(data) == BLOCK_SIZE and is_trailer(block)
-        await self.call(c.WRITE.once() if changes_keys else c.WRITE, block, data)
+        await self.call(c.WRITE.once() if changes_keys else c.checked_write(len(data)), block, data)
 
     async def add(self, block: int, amount: int) -> None:
         await self.call(c.DECREMENT if amount < 0 else c.INCREMENT, block, abs(amount))
+
+    async def read_pages(self, page: int) -> bytes:
+        return await self.read(page)
+
+    async def write_page(self, page: int, data: bytes) -> None:
+        # The tag keeps four bytes of the sixteen, but the reader compares them all.
+        following = (await self.read(page))[len(data) :]
+        try:
+            shown = await self.call(c.WRITE.once(), page, data + following)
+        except ReaderError as error:
+            if error.status != Status.FAILURE:
+                raise
+            try:
+                shown = await self.read(page)
+            except ReaderError:
+                raise error from None  # a tag that refuses a write also drops out
+            except (LineDownError, *LOST_REPLY):
+                shown = b""
+        if not _page_holds(page, shown[: len(data)], data):
+            problem = OutcomeUnknownError(
+                f"page {page} did not read back as written; a password or a lock page may not"
+            )
+            raise self.channel.here(problem, c.WRITE.name)
 
     async def _any_card(self) -> Card:
         try:
