@@ -33,6 +33,9 @@ E = TypeVar("E", bound=BusmgrError)
 class Caller:
     """Turns a task's calls into tickets for the scheduler, and their outcomes into results."""
 
+    has_addresses = False
+    """Whether this model can be addressed at all."""
+
     def __init__(self, line: Line, name: str, address: Address, timing: Mapping[str, Any]) -> None:
         self.line = line
         self.health = Health(self._health_changed)
@@ -152,7 +155,9 @@ class Caller:
         hold = self.access.current_hold()
         if hold is not None and hold.purpose is Purpose.POLL:
             return True
-        return (hold is None or hold.gives_way) and self._scheduler.in_demand
+        return (hold is None or hold.gives_way) and self._scheduler.queue.wanted_by_others(
+            self.station, self._scheduler.clock()
+        )
 
     async def _attempt(
         self, exchange: Exchange[Any] | None, hold: Hold | None, timing: Timing, retry: bool
@@ -211,6 +216,8 @@ class Caller:
             cure = "only replies to other requests came; check the address, or raise packet_timeout"
         else:
             cure = f"check the reader's power, wiring and address, and that it runs at {speed}"
+        if discarded.noise_bytes and self.station.address.number is None and self.has_addresses:
+            cure = f"several readers may be answering, so give an address; or else {cure}"
         return ReplyTimeoutError(f"no reply within {miss.waited * 1000:.0f} ms: {cure}")
 
     def _health_changed(self, online: bool) -> None:

@@ -1,9 +1,9 @@
 """The owner of a line: takes tickets from the queue to the wire, and outcomes back."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 from busmgr._log import Log
@@ -24,6 +24,8 @@ DETACHED = "this handle is detached from the line"
 _BABBLE_PATIENCE = 0.1
 # Outlasts a reader's own byte timeout, after which it drops a frame that it thought had begun.
 _RESYNC_GAP = 0.035
+# Readers share their power, so when one falls silent the next is likely to be dead, not slow.
+_DYING_TOGETHER = 0.3
 _MAY_BE_RETRIED = (Miss, DamagedRequestError)
 
 
@@ -54,15 +56,9 @@ class Scheduler:
         self._log = log
         self._on_miss = on_miss
         self._current: Ticket | None = None
-        self._quiet_until = 0.0
+        self._quiet_until = self._dying_until = 0.0
         self._ready_since: float | None = None
         self._after_loss = False
-
-    @property
-    def in_demand(self) -> bool:
-        """Whether a reader that answers is using the line, or waiting for it."""
-        tickets = chain(filter(None, [self._current]), self.queue)
-        return any(ticket.station.health.online for ticket in tickets)
 
     def expect_port(self) -> None:
         """Take tickets from now on. They wait for `start`, or fail at `stop`."""
@@ -172,6 +168,8 @@ class Scheduler:
         self._after_loss = False
         # Another vendor's frame may have put it out of step, and would again in every round.
         not_before = wire.last_heard + _RESYNC_GAP if self.mixed and station.health.misses else now
+        dying = now < self._dying_until
+        wire.patience = station.pace.patience(dying) if ticket.is_poll else math.inf
         wire.begin(exchange, station, ticket.timing, now, not_before)
 
     def _exchange_ended(self, exchange: Exchange[Any], outcome: Outcome, now: float) -> None:
@@ -188,10 +186,7 @@ class Scheduler:
             station.access.retrying = ticket.exchange
         if isinstance(outcome, Miss):
             outcome = replace(outcome, delivered=outcome.delivered and not is_fence)
-            self._note_loss(ticket, exchange, now)
-            health.missed()
-            if ticket.is_probe:
-                self.queue.charge_probe(started, max(now, self._quiet_until))
+            self._missed(ticket, exchange, outcome, started, now)
             self._on_miss(wire.last_heard, started)
         elif answered and is_fence:
             station.late_reply.rule_out()
@@ -199,12 +194,32 @@ class Scheduler:
                 _resolve(ticket, LineDownError(DETACHED))
             else:
                 self.queue.put_back(ticket)
+        if answered:
+            health.misses = 0  # or its next request would be held back
+            if wire.slow_time is not None:
+                station.pace.answered(wire.slow_time)
         self.pump()  # before the bookkeeping, which the next exchange's wire time then hides
         if answered:
             health.counters.refusals += refused
             health.answered(now - started)
+            self.queue.note_answer(station, now)
         if not (answered and is_fence):
             _resolve(ticket, outcome)
+
+    def _missed(
+        self, ticket: Ticket, exchange: Exchange[Any], miss: Miss, started: float, now: float
+    ) -> None:
+        station = ticket.station
+        self._note_loss(ticket, exchange, now)
+        station.health.missed()
+        station.pace.missed(station.health.misses)
+        if station.health.misses == 1:
+            self._dying_until = now + _DYING_TOGETHER
+        self.queue.note_miss(ticket, started, max(now, self._quiet_until))
+        if ticket.is_probe:
+            # Each would wait for a probe's turn of its own, only to learn the same.
+            for waiting in self.queue.take_commands_behind(station):
+                _resolve(waiting, replace(miss, delivered=False))
 
     def _note_loss(self, ticket: Ticket, exchange: Exchange[Any], now: float) -> None:
         self._after_loss = True

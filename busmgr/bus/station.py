@@ -10,6 +10,7 @@ from busmgr.bus.counters import Counters
 from busmgr.bus.exchange import Exchange
 from busmgr.bus.health import Health, LateReply
 from busmgr.bus.holds import Access
+from busmgr.bus.pace import Pace
 
 
 @dataclass(slots=True, eq=False)
@@ -21,6 +22,7 @@ class Station:
     counters: Counters
     make_fence: Callable[[], Exchange[Any] | None] = lambda: None
     late_reply: LateReply = field(default_factory=LateReply)
+    pace: Pace = field(default_factory=Pace)
     guard_time: float = 0.0
     """The quiet that this reader needs on the line before any request."""
     wind_down: Callable[[], Coroutine[Any, Any, None]] | None = None

@@ -1,6 +1,7 @@
 """Carrying one exchange at a time over an open port, from the loop's callbacks."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -45,6 +46,13 @@ class Wire:
     _timing: Timing
     started: float
     """When the latest exchange began."""
+    patience = math.inf
+    """The device time that the next exchange gets, between a command's usual and its longest."""
+    slow_time: float | None = None
+    """What the latest exchange took where that was more than usual, or else 0.
+
+    None if it had no usual time.
+    """
 
     def __init__(
         self,
@@ -63,7 +71,8 @@ class Wire:
         self._clock = clock_of(loop)
         self._alarm = Alarm(loop, self._check_time)
         self._postponed: Send | None = None
-        self._deadline = self._reply_time = 0.0
+        self._deadline = self._reply_time = self._reply_due = 0.0
+        self._usual_time: float | None = None
         self._extended = self._cut_short = self._unsent = False
         self.configure(settings)
 
@@ -77,7 +86,7 @@ class Wire:
         self, exchange: Exchange[Any], party: Party, timing: Timing, now: float, not_before: float
     ) -> None:
         self.exchange, self._party, self._timing, self.started = exchange, party, timing, now
-        self._cut_short = False
+        self._cut_short, self.slow_time, self._usual_time = False, None, None
         exchange.discarded = Discarded()
         try:
             request = exchange.start()
@@ -118,6 +127,10 @@ class Wire:
             step = error
         if step is None:
             return False
+        if self._usual_time is not None and isinstance(event, bytes):
+            took = now - self._reply_due
+            is_slow = took > self._usual_time + self._allowance / 2
+            self.slow_time = max(self.slow_time or 0.0, took if is_slow else 0.0)
         if self.echo.echoes is not False and isinstance(event, bytes):
             self.echo.answered(exchange.discarded)
         if not isinstance(step, Send):
@@ -141,10 +154,14 @@ class Wire:
             if self._tracing:
                 self._trace("sent", exchange, request.data)
         self._reply_time = request.reply_size * self._character_time
+        wire_time = len(request.data) * self._character_time + self._reply_time
+        device_time, self._usual_time = request.device_time, request.usual_time
+        if request.usual_time is not None:
+            device_time = min(device_time, max(request.usual_time, self.patience))
+            self._reply_due = now + wire_time
         wait = self._timing.packet_timeout
         if wait is None or request.fixed_wait:
-            wire_time = len(request.data) * self._character_time + self._reply_time
-            wait = wire_time + request.device_time + self._allowance
+            wait = wire_time + device_time + self._allowance
         self._deadline = now + wait
         self._extended = False
         self._alarm.ring_by(self._deadline)

@@ -41,6 +41,7 @@ class Channel(Caller):
         self.bus = bus
         self.model = model
         self.address = address
+        self.has_addresses = bool(model.addresses)
         self.given_name = name
         self.listeners: list[Callable[[Report], None]] = []
         self.presence = Presence()
