@@ -9,6 +9,7 @@ from busmgr.readers.framing import BadFrameError, Deframer, FramedExchange, NotA
 from busmgr.readers.handle import Reader
 from busmgr.readers.polling import FieldDriver
 from busmgr.readers.sessions.classic import MifareSession
+from busmgr.readers.sessions.ultralight import UltralightSession
 from busmgr.readers.steps import CardSteps
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Repeat",
     "Send",
     "Step",
+    "UltralightSession",
     "VendorStatus",
     "fields",
     "xor",

@@ -55,7 +55,9 @@ async def test_a_card_that_lay_there_is_no_fresh_tap(variant):
             await asyncio.sleep(10)
             sim.remove()
     assert story(events) == ["=1", "-1", "+2", "-2", "=3", "-3", "=4"]
-    marks = [json.loads(e.to_json()).get("already_present") for e in events if e.kind == "card_arrived"]
+    marks = [
+        json.loads(e.to_json()).get("already_present") for e in events if e.kind == "card_arrived"
+    ]
     assert marks == [True, None, True, True]
 
 
@@ -98,12 +100,12 @@ async def test_next_card_by_hand_gives_each_tap_once(variant):
 
 
 async def test_next_card_under_a_manager_steals_no_event_and_outlasts_lost_replies():
-    line = SimLine(sim := SimRfidM1(1))
+    line, first, second = SimLine(sim := SimRfidM1(1)), [], []
     sim.present(purse("11111111"))
     async with managed(line) as (manager, events):
         takers = [
             asyncio.create_task(take_cards(manager.readers["sim-1"], taken))
-            for taken in (first := [], second := [])
+            for taken in (first, second)
         ]
         await come_and_go(sim, line)
         await manager.remove_reader("sim-1")

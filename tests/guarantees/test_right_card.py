@@ -84,7 +84,9 @@ async def test_a_shielded_debit_finishes_under_the_hold_or_fails(variant, next_c
 async def test_an_operation_that_had_not_begun_when_its_block_ended_is_refused():
     async with till(MODELS[0], card := purse()) as r:
         async with r.door.mifare(KEY) as session:
-            debits = asyncio.gather(*(session.decrement(5, 30) for _ in "12"), return_exceptions=True)
+            debits = asyncio.gather(
+                *(session.decrement(5, 30) for _ in "12"), return_exceptions=True
+            )
             await asyncio.sleep(0.001)
         begun, waiting = await debits
     assert (begun, type(waiting), card.value(5)) == (70, RuntimeError, 70)

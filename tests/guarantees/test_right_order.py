@@ -26,7 +26,9 @@ async def test_a_retried_on_never_overtakes_a_newer_off(variant, fault, losses, 
         if set_up:
             await r.door.led("off")
         r.line.inject(fault, times=losses)
-        _, off = await asyncio.gather(r.door.led("green"), r.door.led("off"), return_exceptions=True)
+        _, off = await asyncio.gather(
+            r.door.led("green"), r.door.led("off"), return_exceptions=True
+        )
         await asyncio.sleep(5)
     assert off is None and r.sim.led != "green"
 

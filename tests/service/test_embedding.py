@@ -93,4 +93,8 @@ async def test_events_without_replay_begin_now_and_leave_the_past_to_another_con
         fresh, everything = site.events(replay=False), site.events()
         await sim.tap(MifareClassic("1EA68671"), 1)
     assert [event.kind async for event in fresh] == ["card_arrived"]
-    assert [event.kind async for event in everything] == ["line_up", "reader_online", "card_arrived"]
+    assert [event.kind async for event in everything] == [
+        "line_up",
+        "reader_online",
+        "card_arrived",
+    ]
