@@ -5,23 +5,53 @@ import sys
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 
+from busmgr._secrecy import hides_locals
 from busmgr.errors import ConfigError
 from busmgr.service.config.mistakes import Mistake
-from busmgr.service.config.text import MAX_BYTES, decode_text, read_text
+from busmgr.service.config.text import MAX_BYTES, decode_text
+
+_CURES: dict[type[Exception], str] = {
+    FileNotFoundError: "there is no such file; check the path",
+    IsADirectoryError: "this is a directory; name the file in it",
+    PermissionError: "permission denied; let this user read the file",
+}
 
 
-def read_input(name: str, called: str) -> str:
-    """A file, or for "-" standard input, in any encoding that a config may have.
+@hides_locals
+def read_bytes(name: str, called: str, *, if_too_big: str) -> bytes:
+    """A file, or for "-" standard input. No more than the limit is ever read.
 
     Errors say `called` and not `name`, which may be a key that was typed in a file's place.
+    `if_too_big` is the advice that suits this kind of file.
     """
     try:
-        if name != "-":
-            return read_text(Path(name))
-        raw = b"" if sys.stdin is None else sys.stdin.buffer.read(MAX_BYTES + 1)
-        if len(raw) > MAX_BYTES:
-            raise Mistake(f"is over the limit of {MAX_BYTES // 2**20} MiB; give it in parts")
+        if name == "-":
+            raw = b"" if sys.stdin is None else sys.stdin.buffer.read(MAX_BYTES + 1)
+        else:
+            with Path(name).open("rb") as file:
+                raw = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        problem = _CURES.get(type(error), f"cannot be read ({error.args[-1]}); check the path")
+        raise ConfigError(Mistake(problem).describe(called)) from None
+    if len(raw) > MAX_BYTES:
+        problem = f"is over the limit of {MAX_BYTES // 2**20} MiB; {if_too_big}"
+        raise ConfigError(Mistake(problem).describe(called))
+    return raw
+
+
+def as_text(raw: bytes) -> str | None:
+    """In any encoding that a config may have, or None if it is in none of them."""
+    try:
         return decode_text(raw)
+    except Mistake:
+        return None
+
+
+@hides_locals
+def read_input(name: str, called: str, *, if_too_big: str = "check the path") -> str:
+    """`read_bytes` for a file that must be text."""
+    try:
+        return decode_text(read_bytes(name, called, if_too_big=if_too_big))
     except Mistake as mistake:
         raise ConfigError(mistake.describe(called)) from None
 
