@@ -8,22 +8,27 @@ from busmgr.cards.uid import CASCADE_TAG, Uid
 
 Family = Literal["iso14443a", "iso14443b", "iso15693", "st"]
 
-_LAYOUT_BY_SAK = {0x09: Layout.MINI, 0x08: Layout.CLASSIC_1K, 0x18: Layout.CLASSIC_4K}
+_LAYOUT_BY_SAK = {
+    0x09: Layout.MINI,
+    # Infineon's chips add 0x80, and processor cards that stand in for a Classic add 0x20.
+    **dict.fromkeys((0x08, 0x28, 0x88), Layout.CLASSIC_1K),
+    **dict.fromkeys((0x18, 0x38, 0x98), Layout.CLASSIC_4K),
+}
 _LAYOUT_BY_ATQA = {0x0004: Layout.CLASSIC_1K, 0x0002: Layout.CLASSIC_4K}
 _ATQA_UID_SIZE_BITS = 0x00C0
-_DESFIRE_ATQA = 0x0344
-_TYPE_BY_SAK = {
-    0x00: "ultralight",
-    0x08: "mifare-classic-1k",
-    0x09: "mifare-mini",
-    0x18: "mifare-classic-4k",
-    0x20: "iso14443-4",
+_TYPE_BY_LAYOUT = {
+    Layout.MINI: "mifare-mini",
+    Layout.CLASSIC_1K: "mifare-classic-1k",
+    Layout.CLASSIC_4K: "mifare-classic-4k",
 }
+_TYPE_BY_SAK = {0x00: "ultralight", 0x20: "iso14443-4"}
+# With the length of UID that each announces: one that differs came from a second card.
 # 0x0044 is not here: it fits an Ultralight and a Classic with a 7-byte UID alike.
-_TYPE_BY_ATQA: dict[int | None, str] = {
-    0x0004: "mifare-classic-1k",
-    0x0002: "mifare-classic-4k",
-    0x0042: "mifare-classic-4k",
+_TYPE_BY_ATQA: dict[tuple[int | None, int], str] = {
+    (0x0004, 4): "mifare-classic-1k",
+    (0x0002, 4): "mifare-classic-4k",
+    (0x0042, 7): "mifare-classic-4k",
+    (0x0344, 7): "desfire",
 }
 
 
@@ -43,12 +48,19 @@ class Card:
 
     @property
     def type(self) -> str | None:
-        """What the card announces, such as "mifare-classic-1k". None if it is not known."""
+        """What the card announces, such as "mifare-classic-1k". None if it is not known.
+
+        "ultralight" includes NTAG. Without a SAK, a Mini looks like a 1K.
+        """
         if self.family != "iso14443a":
             return None if self.family == "unknown" else self.family
-        if self.atqa == _DESFIRE_ATQA and self.sak in (None, 0x20):
-            return "desfire"
-        return _TYPE_BY_ATQA.get(self.atqa) if self.sak is None else _TYPE_BY_SAK.get(self.sak)
+        by_atqa = _TYPE_BY_ATQA.get((self.atqa, len(self.uid)))
+        if self.sak is None:
+            # A phone may give any ATQA, and half a UID comes with half an answer.
+            return None if self.is_random or self.partial else by_atqa
+        if self.sak in _LAYOUT_BY_SAK:
+            return _TYPE_BY_LAYOUT[_LAYOUT_BY_SAK[self.sak]]
+        return by_atqa if (by_atqa, self.sak) == ("desfire", 0x20) else _TYPE_BY_SAK.get(self.sak)
 
     @property
     def partial(self) -> bool:
@@ -66,7 +78,12 @@ class Card:
 
     @property
     def layout(self) -> Layout | None:
-        """The MIFARE Classic size the card announces. Without a SAK, a Mini looks like a 1K."""
+        """The MIFARE Classic size the card announces, should it be a Classic.
+
+        Without a SAK, a Mini looks like a 1K, and so does an Ultralight: see `type`.
+        """
         if self.sak in _LAYOUT_BY_SAK:
             return _LAYOUT_BY_SAK[self.sak]
-        return None if self.atqa is None else _LAYOUT_BY_ATQA.get(self.atqa & ~_ATQA_UID_SIZE_BITS)
+        if self.atqa is None or self.sak in _TYPE_BY_SAK:
+            return None
+        return _LAYOUT_BY_ATQA.get(self.atqa & ~_ATQA_UID_SIZE_BITS)

@@ -123,3 +123,33 @@ def test_any_flipped_bit_spoils_access_bits(bit):
 def test_a_big_sector_shares_each_condition_among_five_blocks():
     bits = AccessBits(0b000, 0b100, 0b111)
     assert [bits.data_rights(n).write for n in range(128, 143)] == ["AB"] * 5 + ["B"] * 5 + [""] * 5
+
+
+@pytest.mark.parametrize(
+    ("uid", "atqa", "sak", "kind"),
+    [
+        ("1EA68671", None, None, None),
+        ("1EA68671", 0x0004, None, "mifare-classic-1k"),
+        ("1EA68671", 0x0004, 0x09, "mifare-mini"),
+        ("1EA68671", 0x0004, 0x88, "mifare-classic-1k"),
+        ("1EA68671", 0x0004, 0x18, "mifare-classic-4k"),
+        ("1EA68671", 0x0002, None, "mifare-classic-4k"),
+        ("1EA68671", 0x0344, None, None),  # a second card's ATQA
+        ("08A68671", 0x0004, None, None),  # a phone
+        ("08A68671", 0x0004, 0x20, "iso14443-4"),
+        ("04112233445566", 0x0044, None, None),
+        ("04112233445566", 0x0044, 0x00, "ultralight"),
+        ("04112233445566", 0x0044, 0x08, "mifare-classic-1k"),
+        ("04112233445566", 0x0344, None, "desfire"),
+        ("04112233445566", 0x0344, 0x20, "desfire"),
+        ("88041122", 0x0044, 0x04, None),
+    ],
+)
+def test_a_cards_type_is_only_what_the_reader_tells(uid, atqa, sak, kind):
+    assert Card(Uid(uid), atqa=atqa, sak=sak).type == kind
+
+
+def test_other_families_are_their_own_type_and_a_tag_has_no_layout():
+    uid = Uid("E004010012345678")
+    assert (Card(uid, "iso15693").type, Card(uid, "unknown").type) == ("iso15693", None)
+    assert Card(Uid("04112233445566"), atqa=0x0044, sak=0).layout is None

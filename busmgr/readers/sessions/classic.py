@@ -40,6 +40,7 @@ class MifareSession(Session):
         super().__init__(search, hold, card)
         self.layout = layout or card.layout
         """The card's size, or None if it does not say. Then the card itself refuses bad blocks."""
+        self._layout_is_guessed = layout is None and card.sak is None
         self._default_key = key
         self._sector_keys: dict[int, Key] = {}
         self._open_sector: int | None = None
@@ -177,7 +178,10 @@ class MifareSession(Session):
         sector_of(block)
         if self.layout is not None and block not in self.layout.blocks:
             last = self.layout.blocks[-1]
-            raise ValueError(f"block {block} is past the end of this card, whose last is {last}")
+            problem = f"block {block} is past the end of this card, whose last is {last}"
+            if self._layout_is_guessed:
+                problem += "; if it is larger, take any second card away, or give its layout"
+            raise ValueError(problem)
 
     def _check_data_block(self, block: int) -> None:
         self._check_block(block)

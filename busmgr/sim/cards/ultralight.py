@@ -1,20 +1,30 @@
-"""MIFARE Ultralight and Ultralight C cards."""
+"""MIFARE Ultralight, Ultralight C, Ultralight EV1 and NTAG21x tags."""
 
 from random import Random
 
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
 from cryptography.hazmat.primitives.ciphers import Cipher, modes
 
+from busmgr.cards.pages import LOCK_PAGE, ONE_TIME_PAGE
+from busmgr.cards.pages import PAGE_SIZE as PAGE_SIZE
 from busmgr.cards.uid import cascade_parts
 from busmgr.readers import fields
 from busmgr.readers.framing import xor
 from busmgr.sim.cards.base import Failure, TypeACard
 
-PAGE_SIZE = 4
 FACTORY_KEY = bytes.fromhex("49454D4B41455242214E4143554F5946")
 
-_LOCK_PAGE, _ONE_TIME_PAGE = 2, 3
 _FIRST_PROTECTED_PAGE, _PROTECTION_PAGE, _KEY_PAGE = 42, 43, 44
+_EV1_PAGES = {48: 20, 128: 41}
+# Each chip's number of pages, and what the factory puts in it from page 3 on.
+_NTAGS = {
+    210: (20, "E1100600 0300FE00"),
+    212: (41, "E1101000 0103900A 340300FE"),
+    213: (45, "E1101200 0103A00C 340300FE"),
+    215: (135, "E1103E00 0300FE00"),
+    216: (231, "E1106D00 0300FE00"),
+}
+_READS_PROTECTED = 0x80
 _key = fields.hex_octets("key", 16)
 
 
@@ -22,6 +32,7 @@ class Ultralight(TypeACard):
     """Sixteen pages of four bytes. `pages` is its memory, which tests may read and set."""
 
     _page_count = 16
+    _second_lock_page: int | None = None
 
     def __init__(self, uid: bytes | str) -> None:
         super().__init__(uid, atqa=0x0004, sak=0x00)
@@ -36,29 +47,87 @@ class Ultralight(TypeACard):
         end = self._readable_pages()
         if page >= end:
             raise self.refuse(Failure.DENIED)
-        return b"".join(self.pages[(page + offset) % end] for offset in range(4))
+        return b"".join(self._shown((page + offset) % end) for offset in range(4))
 
     def write(self, page: int, data: bytes) -> None:
+        """One page. Lock bits and one-time bits are only ever set."""
         if len(data) != PAGE_SIZE or not self._may_write(page):
             raise self.refuse(Failure.DENIED)
-        if page == _LOCK_PAGE:
+        if page == LOCK_PAGE:
             data = bytes(2) + data[2:]
-        if page in (_LOCK_PAGE, _ONE_TIME_PAGE):
+        if page in (LOCK_PAGE, ONE_TIME_PAGE, self._second_lock_page):
             data = bytes(old | new for old, new in zip(self.pages[page], data, strict=True))
         self.pages[page] = bytes(data)
+
+    def _shown(self, page: int) -> bytes:
+        return self.pages[page]
 
     def _readable_pages(self) -> int:
         return len(self.pages)
 
     def _may_write(self, page: int) -> bool:
-        locks = int.from_bytes(self.pages[_LOCK_PAGE][2:], "little")
-        return page == _LOCK_PAGE or (_LOCK_PAGE < page < len(self.pages) and not locks >> page & 1)
+        locks = int.from_bytes(self.pages[LOCK_PAGE][2:], "little")
+        return page == LOCK_PAGE or (LOCK_PAGE < page < len(self.pages) and not locks >> page & 1)
+
+
+class _PasswordTag(Ultralight):
+    """Its last four pages are two of settings, a password and the answer to the password."""
+
+    def __init__(self, uid: bytes | str, page_count: int) -> None:
+        self._page_count = page_count
+        super().__init__(uid)
+        self.pages[-2] = b"\xff" * PAGE_SIZE
+        self.protect(0xFF, reads=False)
+        if page_count > 20:
+            self._second_lock_page = page_count - 5
+            self.pages[-5] = bytes([0, 0, 0, 0xBD])
+
+    def protect(self, first_page: int, *, reads: bool = True) -> None:
+        """Demand the password for writes from this page on, and with `reads` for reads too."""
+        self.pages[-4] = self.pages[-4][:3] + bytes([first_page])
+        self.pages[-3] = bytes([_READS_PROTECTED * reads]) + self.pages[-3][1:]
+
+    def _shown(self, page: int) -> bytes:
+        return self.pages[page] if page < len(self.pages) - 2 else bytes(PAGE_SIZE)
+
+    def _readable_pages(self) -> int:
+        hides = self.pages[-3][0] & _READS_PROTECTED
+        return min(len(self.pages), self.pages[-4][3]) if hides else len(self.pages)
+
+    def _may_write(self, page: int) -> bool:
+        if 16 <= page < (self._second_lock_page or 0):
+            pages_per_bit = 2 if len(self.pages) <= 45 else 16
+            if int.from_bytes(self.pages[-5][:2], "little") >> (page - 16) // pages_per_bit & 1:
+                return False
+        return page < self.pages[-4][3] and super()._may_write(page)
+
+
+class UltralightEv1(_PasswordTag):
+    """An Ultralight EV1 with 48 or 128 bytes of user memory, blank as from the factory."""
+
+    def __init__(self, uid: bytes | str, user_bytes: int = 48) -> None:
+        if user_bytes not in _EV1_PAGES:
+            raise ValueError(f"an Ultralight EV1 has 48 or 128 bytes for data, not {user_bytes!r}")
+        super().__init__(uid, _EV1_PAGES[user_bytes])
+
+
+class Ntag(_PasswordTag):
+    """An NTAG210, 212, 213, 215 or 216, with an empty NDEF message as from the factory."""
+
+    def __init__(self, uid: bytes | str, chip: int = 213) -> None:
+        if chip not in _NTAGS:
+            raise ValueError(f"chip must be one of {', '.join(map(str, _NTAGS))}, not {chip!r}")
+        page_count, contents = _NTAGS[chip]
+        super().__init__(uid, page_count)
+        for page, digits in enumerate(contents.split(), ONE_TIME_PAGE):
+            self.pages[page] = bytes.fromhex(digits)
 
 
 class UltralightC(Ultralight):
     """Forty-eight pages, the last four of which hold a 3DES key. None is protected at first."""
 
     _page_count = 48
+    _second_lock_page = 40
 
     def __init__(self, uid: bytes | str, key: bytes | str = FACTORY_KEY) -> None:
         super().__init__(uid)
