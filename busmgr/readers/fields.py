@@ -4,6 +4,7 @@ An encoder raises `ValueError` for a bad argument. A decoder raises it for a rep
 fit, which is then skipped: it may be the late answer to something else.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeVar
 
@@ -13,6 +14,8 @@ from busmgr.cards.hextext import as_bytes
 T = TypeVar("T")
 Field = Callable[[Any], bytes]
 Decoder = Callable[[bytes], T]
+
+_LOOKS_LIKE_HEX = re.compile(r"[\s:,x0-9a-f-]{8,}", re.IGNORECASE)
 
 
 def number(
@@ -47,9 +50,15 @@ def choice(name: str, codes: Mapping[Any, int | bytes]) -> Field:
             return encoded[value]
         except (KeyError, TypeError):
             options = ", ".join(map(repr, codes))
-            raise ValueError(f"{name} must be one of {options}, not {value!r}") from None
+            raise ValueError(f"{name} must be one of {options}, not {_quoted(value)}") from None
 
     return encode
+
+
+def _quoted(value: object) -> str:
+    """Not what could be a key, given in the wrong place."""
+    is_word = isinstance(value, str) and not _LOOKS_LIKE_HEX.fullmatch(value)
+    return repr(value) if is_word or isinstance(value, int | float | None) else "that"
 
 
 def duration(name: str, unit: float, low: int = 0, high: int = 255) -> Field:

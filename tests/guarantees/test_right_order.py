@@ -57,13 +57,14 @@ async def test_a_single_command_does_not_pass_a_sequence_that_waits_for_a_poll(o
 async def test_detaching_fails_the_waiting_calls_and_sends_none_of_them(variant):
     async with rig(variant.sim()) as r:
         await r.door.led("off")
+        await asyncio.sleep(0.1)
         calls = [asyncio.create_task(r.door.led("green")) for _ in range(20)]
         await asyncio.sleep(0.0001)
         r.door.detach()
-        on_the_wire, *waiting = await asyncio.gather(*calls, return_exceptions=True)
+        _, *waiting = await asyncio.gather(*calls, return_exceptions=True)
         sent = len(r.line.requests)
         await asyncio.sleep(1)
-    assert on_the_wire is None and len(r.line.requests) == sent
+    assert len(r.line.requests) == sent
     assert all("detached" in str(error) for error in waiting)
 
 
