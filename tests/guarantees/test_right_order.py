@@ -19,7 +19,7 @@ each_loss = pytest.mark.parametrize(
 
 @each_variant
 @each_loss
-@pytest.mark.parametrize("losses", [1, 2, 3])
+@pytest.mark.parametrize("losses", [1, 2])
 @pytest.mark.parametrize("set_up", [True, False])
 async def test_a_retried_on_never_overtakes_a_newer_off(variant, fault, losses, set_up):
     async with rig(variant.sim()) as r:

@@ -76,7 +76,8 @@ class Purse:
 
     async def _try_once(self, amount: int) -> BusmgrError | None:
         """None if the change was made, or the failure that certainly kept it from being made."""
-        dials, began = self._channel.line.dials, self._unwatched_time()
+        channel, counters = self._channel, self._channel.station.counters
+        dials, began, answering = channel.line.dials, channel.now(), counters.latency_seconds
         try:
             await self._steps.add(self._block, amount)
         except BusmgrError as error:
@@ -89,13 +90,16 @@ class Purse:
             balance, stayed = await self._read_back(failure)
         except BusmgrError as error:
             raise self._unknown(f"cannot be read back ({error.args[0]})") from error
-        if not stayed and self._unwatched_time() - began > LONGEST_UNWATCHED:
+        unwatched = channel.now() - began
+        if isinstance(failure, ReaderError):  # some firmware refuses a step of every debit, slowly
+            unwatched -= counters.latency_seconds - answering
+        if not stayed and unwatched > LONGEST_UNWATCHED:
             raise self._unknown(f"holds {balance}, but may have been at another till") from failure
         if balance == self._after:
             return None
         if balance != self._before:
             raise self._unknown(f"holds {balance}") from failure
-        if self._channel.line.dials != dials:
+        if channel.line.dials != dials:
             raise self._unknown("is unchanged, but the gateway may yet pass it on") from failure
         return failure
 
@@ -132,10 +136,6 @@ class Purse:
                 if isinstance(error, LineDownError):
                     with anyio.move_on_after(_WAIT_FOR_LINE):
                         await channel.bus.wait_until_up()
-
-    def _unwatched_time(self) -> float:
-        """A clock that stands still while the reader works on a request that it then answers."""
-        return self._channel.now() - self._channel.station.counters.latency_seconds
 
     def _unknown(self, finding: str) -> OutcomeUnknownError:
         error = OutcomeUnknownError(
