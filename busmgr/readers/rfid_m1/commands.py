@@ -19,6 +19,7 @@ INTERNAL_CODES = frozenset({0x08, 0x11, 0xD0, 0xD1, 0xD2})
 TIME_UNIT = 0.02
 MORE_LEVELS = 0x46
 PLAY_PATTERN = 4
+PORT_BITS = range(8)
 
 _QUICK, _RADIO, _EEPROM, _ONE_STEP, _UNKNOWN = 0.03, 0.05, 0.2, 0.3, 0.5
 _SAFE, _FROM_START, _NEVER = Repeat.SAFE, Repeat.FROM_START, Repeat.NEVER
@@ -120,7 +121,7 @@ GET_USER_INFO = _declare(0x0C, "GetUserInfo", (), f.exactly(32), 32, _QUICK, _SA
 
 STORE_WIEGAND = _declare(0x12, "CMD_Wiegand", (_mode,), f.nothing, 0, _EEPROM, _SAFE)
 SET_WIEGAND = _declare(0x13, "CMD_WiegandActive", (_mode,), f.nothing, 0, _QUICK, _SAFE)
-SET_PORT = _signal(0x21, "SetPort", (f.byte("levels"),), _QUICK)
+SET_PORT = _signal(0x21, "SetPort", (f.byte("mask"), f.byte("levels")), _QUICK)
 GET_PORT = _declare(0x22, "GetPort", (), f.integer(1), 1, _QUICK, _SAFE, signal=True)
 SET_LED = _signal(0x24, "SetLED", (_mode,), _QUICK)
 BLINK_LED = _signal(

@@ -11,6 +11,7 @@ from busmgr.readers.driver import Colour
 from busmgr.readers.polling import FieldDriver
 from busmgr.readers.rfid_m1 import commands as c
 from busmgr.readers.rfid_m1.exchange import Fence, M1Exchange, Sequence
+from busmgr.readers.rfid_m1.outputs import Outputs, SetPort
 
 T = TypeVar("T")
 
@@ -18,13 +19,18 @@ _READ_ONE = c.sized(c.READ, BLOCK_SIZE)
 
 
 class M1Driver(FieldDriver):
-    features = frozenset({"beep", "mifare"})
+    features = frozenset({"beep", "mifare", "ultralight"})
+    output_numbers = input_numbers = c.PORT_BITS
 
     def __init__(self, channel: Channel) -> None:
         super().__init__(channel)
         self._sequence = Sequence()
+        self._outputs = Outputs()
 
     def exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
+        if command is c.SET_PORT:
+            change = SetPort(arguments, self.channel.address or 0, self._sequence, self._outputs)
+            return cast("Exchange[T]", change)
         own = cast("c.M1Command[T]", command)
         return M1Exchange(own, arguments, self.channel.address or 0, self._sequence)
 
@@ -44,6 +50,19 @@ class M1Driver(FieldDriver):
 
     async def beep(self, duration: float) -> None:
         await self.call(c.BUZZER, c.PLAY_PATTERN, duration, 0, 0, 0, 1)
+
+    async def set_output(self, number: int, on: bool) -> None:
+        await self.set_port(1 << number, on << number)
+
+    async def set_port(self, mask: int, levels: int) -> None:
+        """Set the outputs in `mask`, and leave the others as they were last asked to be."""
+        c.SET_PORT.encode((mask, levels))
+        self._outputs.levels &= levels | ~mask  # "off" counts even if this is never sent
+        await self.call(c.SET_PORT, mask, levels)
+
+    async def read_inputs(self) -> tuple[bool, ...]:
+        levels = await self.call(c.GET_PORT)
+        return tuple(bool(levels >> bit & 1) for bit in c.PORT_BITS)
 
     # Card steps
 
@@ -82,3 +101,10 @@ class M1Driver(FieldDriver):
         mode = c.ValueMode.DECREMENT if amount < 0 else c.ValueMode.INCREMENT
         await self.call(c.CHANGE_VALUE, mode, block, abs(amount))
         await self.call(c.TRANSFER, block)
+
+    async def read_pages(self, page: int) -> bytes:
+        return await self.read(page)
+
+    async def write_page(self, page: int, data: bytes) -> None:
+        # A tag takes a Classic's write too, and keeps the first four of its sixteen bytes.
+        await self.call(c.WRITE.once(), page, 1, data.ljust(BLOCK_SIZE, b"\0"))

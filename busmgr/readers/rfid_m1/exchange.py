@@ -51,9 +51,13 @@ class M1Exchange(FramedExchange[Reply, T]):
         self._sent = sequence.advance()
         self.match = Match.REQUEST if sequence.echoed else Match.READER
         frame = frames.encode_request(
-            self._sent, self._address, command.code[0], command.time_byte, self.arguments
+            self._sent, self._address, command.code[0], command.time_byte, self.payload()
         )
         return Send(frame, command.reply_size + frames.REPLY_OVERHEAD, command.device_time)
+
+    def payload(self) -> bytes:
+        """The data field of the request that is about to go out."""
+        return self.arguments
 
     def on_frame(self, frame: Reply) -> Step[T]:
         sequence, address, status, data = frame

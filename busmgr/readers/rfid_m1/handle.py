@@ -92,7 +92,8 @@ class RfidM1(Reader):
         await self._call(c.STORE_WIEGAND if store else c.SET_WIEGAND, mode)
 
     async def set_port(self, levels: int) -> None:
-        await self._call(c.SET_PORT, levels)
+        """Set all eight outputs, with output 0 in the lowest bit (SetPort)."""
+        await self.driver.set_port(0xFF, levels)
 
     async def port(self) -> int:
         return await self._call(c.GET_PORT)

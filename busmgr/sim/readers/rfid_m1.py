@@ -8,8 +8,9 @@ from typing import Literal
 from busmgr.cards import BLOCK_SIZE, KeyKind, blocks_of, encode_value, sector_of
 from busmgr.cards.key import FACTORY_KEY
 from busmgr.readers.rfid_m1 import RfidM1, Status, commands, frames
-from busmgr.sim.cards.base import SAK_MORE_LEVELS, CardError, Failure
+from busmgr.sim.cards.base import SAK_MORE_LEVELS, CardError, Failure, TypeACard
 from busmgr.sim.cards.classic import MifareClassic
+from busmgr.sim.cards.ultralight import PAGE_SIZE, Ultralight
 from busmgr.sim.reader import SimReader
 from busmgr.sim.readers.arguments import unpack
 
@@ -37,6 +38,7 @@ class SimRfidM1(SimReader):
         uid_format: How the high-level request returns a UID: alone, after a length byte, or
             after a length byte and padded to 11 bytes.
         hides_awake_cards: Whether the firmware repeats a request that an awake card ignored.
+        separate_inputs: Whether GetPort shows the inputs alone, and not the outputs as well.
     """
 
     handle = RfidM1
@@ -51,11 +53,15 @@ class SimRfidM1(SimReader):
         echoes_sequence: bool = True,
         uid_format: Literal["bare", "counted", "padded"] = "bare",
         hides_awake_cards: bool = False,
+        separate_inputs: bool = False,
     ) -> None:
         super().__init__(address, baudrate=baudrate, device_time=device_time)
         self.echoes_sequence = echoes_sequence
         self.uid_format = uid_format
         self.hides_awake_cards = hides_awake_cards
+        self.separate_inputs = separate_inputs
+        self.inputs = [False] * 8
+        """Set an item to close a contact."""
         self.serial_number = b"SIM%05d" % self.address
         self.user_info = bytes(32)
         self._stored_baudrate: int | None = None
@@ -65,6 +71,11 @@ class SimRfidM1(SimReader):
         }
         self._handlers = self._command_table()
         self._boot()
+
+    @property
+    def outputs(self) -> tuple[bool, ...]:
+        """Whether each output is on. `port` holds the same as a byte."""
+        return tuple(bool(self.port >> bit & 1) for bit in range(8))
 
     def _boot(self) -> None:
         self.baudrate = self._stored_baudrate or self.baudrate
@@ -107,7 +118,7 @@ class SimRfidM1(SimReader):
             0x12: ("B", self._store_wiegand),
             0x13: ("B", partial(setattr, self, "wiegand")),
             0x21: ("B", partial(setattr, self, "port")),
-            0x22: ("", lambda: bytes([self.port])),
+            0x22: ("", self._get_port),
             0x24: ("B", self._set_led),
             0x25: ("Bxx", self._set_led),
             0x26: ("B5x", self._buzz),
@@ -150,6 +161,10 @@ class SimRfidM1(SimReader):
     def _store_wiegand(self, mode: int) -> None:
         self.wiegand = self._stored_wiegand = mode
 
+    def _get_port(self) -> bytes:
+        inputs = sum(active << bit for bit, active in enumerate(self.inputs))
+        return bytes([inputs if self.separate_inputs else inputs | self.port])
+
     def _set_led(self, bits: int) -> None:
         self.led = _LEDS[bits]
 
@@ -184,6 +199,10 @@ class SimRfidM1(SimReader):
     def _card(self) -> MifareClassic:
         return self.field.selected(MifareClassic)
 
+    def _memory(self) -> MifareClassic | Ultralight:
+        card = self.field.selected(TypeACard)
+        return card if isinstance(card, Ultralight) else self._card()
+
     def _authenticate(self, mode: int, uid: bytes, block: int) -> None:
         card = self._card()
         if uid != card.uid[-4:]:
@@ -191,12 +210,13 @@ class SimRfidM1(SimReader):
         card.authenticate(block, _KINDS[mode], self._key)
 
     def _read(self, block: int, count: int) -> bytes:
-        return b"".join(self._card().read(number) for number in _span(block, count))
+        return b"".join(self._memory().read(number) for number in _span(block, count))
 
     def _write(self, block: int, count: int, data: bytes) -> None:
         parts = struct.unpack(f"{BLOCK_SIZE}s" * count, data)
         for number, part in zip(_span(block, count), parts, strict=True):
-            self._card().write(number, part)
+            card = self._memory()
+            card.write(number, part[:PAGE_SIZE] if isinstance(card, Ultralight) else part)
 
     def _value(self, mode: int, block: int, value: int) -> bytes:
         card = self._card()
