@@ -88,6 +88,10 @@ class DamagedRequestError(ReaderError):
     """The reader could not make the request out, and so did nothing. It is sent again."""
 
 
+class LinkError(ReaderError):
+    """Something answers, but cannot be trusted or used, as with a wrong key. It is offline."""
+
+
 class RadioError(ReaderError):
     """A card's answer was garbled, as at the edge of the field. To a poll that is no failure."""
 

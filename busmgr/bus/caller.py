@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from busmgr.bus.addressing import Address
 from busmgr.bus.deadlock import PATIENCE, wait_or_give_up
-from busmgr.bus.exchange import Done, Exchange, Operation, Repeat
+from busmgr.bus.exchange import Done, Exchange, Operation, Postponed, Repeat
 from busmgr.bus.health import Health
 from busmgr.bus.holds import Access, Block, Hold, Purpose, held_here
 from busmgr.bus.line import Line
@@ -127,6 +127,9 @@ class Caller:
                 if isinstance(outcome, Done):
                     value: T = outcome.value
                     return value
+                if isinstance(outcome, Postponed):
+                    await asyncio.sleep(outcome.with_traceback(None).seconds)
+                    continue
                 attempts += 1
                 harmless = isinstance(outcome, DamagedRequestError) or (
                     isinstance(outcome, Miss)
@@ -224,4 +227,5 @@ class Caller:
         if online:
             self.line.log.info("reader online", reader=self.station.name)
         else:
-            self.line.log.warning("reader offline", reader=self.station.name)
+            why = {"reason": self.health.reason} if self.health.reason else {}
+            self.line.log.warning("reader offline", reader=self.station.name, **why)

@@ -72,6 +72,18 @@ class Done(Generic[T]):
 Step: TypeAlias = Send | Done[T] | None
 
 
+class Postponed(Exception):  # noqa: N818
+    """Raised by an exchange to give up the line, and be started again after `seconds`.
+
+    That is no retry, so the exchange must bound it. No later call to the reader overtakes it.
+    """
+
+    def __init__(self, seconds: float, *, answered: bool = False) -> None:
+        self.seconds = seconds
+        self.answered = answered
+        """As on `Done`."""
+
+
 class Discarded:
     """What one attempt heard and skipped."""
 

@@ -20,6 +20,8 @@ class Health:
         self.counters = Counters()
         self.online: bool | None = None
         """None until the reader has either answered or been given up on."""
+        self.reason: str | None = None
+        """Why it went offline, unless by silence."""
         self.generation = 0
         """Changes whenever the reader may have lost its volatile state."""
         self.misses = 0
@@ -32,14 +34,18 @@ class Health:
         counters.latency_counts[bisect_left(Counters.LATENCY_BOUNDS, latency)] += 1
         self.misses = 0
         if not self.online:
-            self.online = True
+            self.online, self.reason = True, None
             self._on_change(True)
 
     def missed(self) -> None:
         self.counters.timeouts += 1
         self.misses += 1
-        if self.misses >= MISSES_TO_OFFLINE and self.online is not False:
-            self.online = False
+        if self.misses >= MISSES_TO_OFFLINE:
+            self.give_up()
+
+    def give_up(self, reason: str | None = None) -> None:
+        if self.online is not False:
+            self.online, self.reason = False, reason
             self.generation += 1
             self._on_change(False)
 

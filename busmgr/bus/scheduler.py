@@ -9,14 +9,15 @@ from typing import Any
 from busmgr._log import Log
 from busmgr.bus.alarm import TICK, Alarm, clock_of
 from busmgr.bus.counters import Counters
-from busmgr.bus.exchange import Done, Exchange, Match
+from busmgr.bus.exchange import Done, Exchange, Match, Postponed
 from busmgr.bus.holds import Hold, Purpose
+from busmgr.bus.keep_alive import KeepAlives
 from busmgr.bus.ports.port import Port
 from busmgr.bus.queue import Ticket, TurnQueue
 from busmgr.bus.settings import LineSettings
 from busmgr.bus.station import Station
 from busmgr.bus.wire import Miss, Outcome, Wire
-from busmgr.errors import BusmgrError, DamagedRequestError, LineDownError, ReaderError
+from busmgr.errors import BusmgrError, DamagedRequestError, LineDownError, LinkError, ReaderError
 
 MAX_WAITING = 10_000
 DETACHED = "this handle is detached from the line"
@@ -26,7 +27,7 @@ _BABBLE_PATIENCE = 0.1
 _RESYNC_GAP = 0.035
 # Readers share their power, so when one falls silent the next is likely to be dead, not slow.
 _DYING_TOGETHER = 0.3
-_MAY_BE_RETRIED = (Miss, DamagedRequestError)
+_MAY_BE_RETRIED = (Miss, DamagedRequestError, Postponed)
 
 
 class Interrupted(LineDownError):  # noqa: N818
@@ -53,6 +54,7 @@ class Scheduler:
         self.anonymous_loss_at = float("-inf")
         self.mixed = False
         """Whether the line carries more than one protocol."""
+        self._keep_alives = KeepAlives()
         self._log = log
         self._on_miss = on_miss
         self._current: Ticket | None = None
@@ -131,20 +133,31 @@ class Scheduler:
 
     def pump(self) -> None:
         """Start the next exchange, if the line is free and anyone may have it."""
-        while self._current is None and self.queue.size and (wire := self.wire) is not None:
+        while self._current is None and (wire := self.wire) is not None:
+            if not self.queue.size and self._keep_alives.wake_at == math.inf:
+                return
             if self._after_loss:
                 wire.port.take_in()  # a late reply that is here already must not meet a request
             now = self.clock()
             if (wire.gap or self._after_loss) and not self._settled(wire, now):
                 return
-            ticket = self.queue.pop(now)
+            ticket = self._keep_alive(now) or self.queue.pop(now)
             if ticket is None:
-                self._alarm.ring_by(self.queue.wake_at)
+                self._alarm.ring_by(min(self.queue.wake_at, self._keep_alives.wake_at))
                 return
             if ticket.exchange is None:
                 _resolve(ticket, Done(None))
             else:
                 self._begin(wire, ticket, ticket.exchange, now)
+
+    def _keep_alive(self, now: float) -> Ticket | None:
+        if (station := self._keep_alives.pop(now)) is None or station.keep_alive is None:
+            return None
+        _, make_exchange, timing = station.keep_alive
+        unheard = self.loop.create_future()
+        unheard.cancel()
+        hold = Hold(station.access, Purpose.SIGNAL, None, True)
+        return Ticket(station, hold, make_exchange(), timing, unheard)
 
     def _settled(self, wire: Wire, now: float) -> bool:
         """Whether the line has been quiet for long enough. If not, look again when it has."""
@@ -178,8 +191,8 @@ class Scheduler:
         assert wire is not None
         station, health, started = ticket.station, ticket.station.health, wire.started
         is_fence = exchange is not ticket.exchange
-        refused = isinstance(outcome, ReaderError)
-        answered = refused or (isinstance(outcome, Done) and outcome.answered)
+        refused = isinstance(outcome, ReaderError) and not isinstance(outcome, LinkError)
+        answered = refused or (isinstance(outcome, (Done, Postponed)) and outcome.answered)
         self._current = None
         may_retry = isinstance(outcome, _MAY_BE_RETRIED) and not (answered and is_fence)
         if may_retry and not (ticket.is_poll or ticket.outcome.done()):
@@ -188,6 +201,9 @@ class Scheduler:
             outcome = replace(outcome, delivered=outcome.delivered and not is_fence)
             self._missed(ticket, exchange, outcome, started, now)
             self._on_miss(wire.last_heard, started)
+        elif isinstance(outcome, LinkError):
+            health.give_up(outcome.args[0])
+            self.queue.note_miss(ticket, started, now)
         elif answered and is_fence:
             station.late_reply.rule_out()
             if station.detached:
@@ -201,10 +217,16 @@ class Scheduler:
         self.pump()  # before the bookkeeping, which the next exchange's wire time then hides
         if answered:
             health.counters.refusals += refused
-            health.answered(now - started)
-            self.queue.note_answer(station, now)
+            self._answered(station, started, now)
         if not (answered and is_fence):
             _resolve(ticket, outcome)
+
+    def _answered(self, station: Station, started: float, now: float) -> None:
+        station.health.answered(now - started)
+        self.queue.note_answer(station, now)
+        if station.keep_alive is not None:
+            self._keep_alives.put_off(station, now + station.keep_alive.after)
+            self._alarm.ring_by(self._keep_alives.wake_at)
 
     def _missed(
         self, ticket: Ticket, exchange: Exchange[Any], miss: Miss, started: float, now: float

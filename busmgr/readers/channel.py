@@ -9,6 +9,7 @@ from busmgr.bus import Bus, Exchange
 from busmgr.bus.addressing import Address
 from busmgr.bus.caller import Caller
 from busmgr.bus.holds import Purpose
+from busmgr.bus.station import KeepAlive
 from busmgr.cards import Card
 from busmgr.errors import ConfigError
 from busmgr.readers.presence import Presence
@@ -114,6 +115,13 @@ class Channel(Caller):
         self.station.guard_time = seconds
         self.line.readers_changed()
 
+    def keep_alive(self, after: float, make_exchange: Callable[[], Exchange[Any]]) -> None:
+        """Have this sent whenever the reader, being online, has not answered for `after` seconds.
+
+        It waits for no queue, hold or retry, and nobody hears its result.
+        """
+        self.station.keep_alive = KeepAlive(after, make_exchange, self.own_timing)
+
     def check_new_address(self, address: int) -> None:
         """Refuse an address that would clash with a neighbour, before telling the reader."""
         self.line.check_address(self.station, self._locate(address))
@@ -166,7 +174,7 @@ class Channel(Caller):
     def _health_changed(self, online: bool) -> None:
         super()._health_changed(online)
         self.presence.resume()
-        self.report(Online(online))
+        self.report(Online(online, self.health.reason))
 
     def _locate(self, address: int | None) -> Address:
         model = self.model

@@ -10,6 +10,8 @@ class Online:
     """The reader has begun to answer, or has stopped."""
 
     online: bool
+    reason: str | None = None
+    """Why it is offline, unless by silence."""
 
 
 @dataclass(frozen=True, slots=True)

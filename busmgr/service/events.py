@@ -125,10 +125,14 @@ class ReaderOnline(ReaderEvent):
     kind = "reader_online"
 
 
+@dataclass(frozen=True, kw_only=True)
 class ReaderOffline(ReaderEvent):
-    """A reader missed six replies in a row on a line that is up."""
+    """A reader missed six replies in a row on a line that is up, or cannot be trusted."""
 
     kind = "reader_offline"
+
+    reason: str | None = None
+    """Given for a reader that answers, such as one with another key."""
 
 
 class LineUp(LineEvent):

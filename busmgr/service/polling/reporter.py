@@ -32,8 +32,10 @@ class Reporter:
                 publish(events.CardArrived(**self._about(card), already_present=already_present))
             case reports.Departure(card):
                 publish(events.CardLeft(**self._about(card)))
-            case reports.Online(online):
-                publish((events.ReaderOnline if online else events.ReaderOffline)(**place))
+            case reports.Online(True):
+                publish(events.ReaderOnline(**place))
+            case reports.Online(False, reason):
+                publish(events.ReaderOffline(**place, reason=reason))
             case reports.KeypadEntry():
                 publish(events.KeysEntered(**place, keys=report.keys))
             case reports.InputStates(states):
