@@ -2,6 +2,7 @@
 
 import asyncio
 import traceback
+from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -11,32 +12,42 @@ from busmgr._log import Log
 from busmgr.errors import ConfigError
 from busmgr.service.config import SiteConfig, load_config
 from busmgr.service.entry import Entry
-from busmgr.service.events import Event
+from busmgr.service.events import Event, KeysEntered
 from busmgr.service.feed import Feed
 from busmgr.service.manager import Manager
+from busmgr.service.state import SiteState
 from busmgr.service.systemd import Systemd
 from busmgr.service.tasks import cancel_all, first_to_end
 from busmgr.service.worker import Worker
 
 if TYPE_CHECKING:
+    from busmgr.service.control.server import ControlServer
     from busmgr.service.journal import Journal
     from busmgr.service.mqtt.bridge import Bridge
 
 # Checking a large journal takes a while, and the first events should find it open.
 _JOURNAL_HEAD_START = 3.0
 _LAST_CHANCE = 0.2
-_NEED_A_RESTART = ("journal", "mqtt", "metrics")
+_NEED_A_RESTART = ("journal", "mqtt", "metrics", "control")
+# A permission that is taken away must not wait for a restart.
+_FOLLOW_A_RELOAD = {"drive_outputs", "publish_keypad"}
 
 
 class Daemon:
-    """Events flow from the site through the journal, and then to `report` and the broker."""
+    """Events flow from the site through the journal, and then to `report` and the broker.
+
+    A keypad entry keeps its place among them, but goes to those two alone.
+    """
 
     def __init__(self, site: Manager) -> None:
         """Only polls and reports. `equip` adds the rest."""
         self.site = site
+        self.state = SiteState()
         self.journal: Journal | None = None
         self.bridge: Bridge | None = None
         self.reload_ok = True
+        self._control: ControlServer | None = None
+        self._held: deque[Entry] = deque()
         self._systemd = Systemd({})
         self._jobs: list[Callable[[], Coroutine[Any, Any, None]]] = []
         self._released = Feed()
@@ -54,6 +65,11 @@ class Daemon:
             with _extra("metrics", path):
                 from busmgr.service.metrics import serve_metrics
             self._jobs.append(partial(serve_metrics, config.metrics, self))
+        if config.control is not None:
+            from busmgr.service.control.server import ControlServer
+
+            self._control = ControlServer(config.control, self)
+            self._jobs.append(self._control.run)
         if config.journal is not None:
             from busmgr.service.journal import Journal
 
@@ -67,6 +83,7 @@ class Daemon:
                 raise ConfigError(f"{path}: {error}") from None
 
     def request_reload(self) -> None:
+        """Read the config again, soon."""
         self._reload_wanted.set()
 
     async def run(self, report: Callable[[Event], Awaitable[None]]) -> None:
@@ -92,9 +109,10 @@ class Daemon:
 
     async def _poll(self, flow: list[asyncio.Task[None]]) -> None:
         async with self.site:
-            self._say_ready()
             jobs = [asyncio.create_task(job()) for job in self._jobs]
             try:
+                await asyncio.sleep(0)  # in which the control socket begins to listen
+                self._say_ready()
                 await first_to_end([*flow, *jobs])
             finally:
                 self._systemd.stopping()
@@ -114,9 +132,25 @@ class Daemon:
         clock = asyncio.get_running_loop().time
         accept = self._release if self.journal is None else self.journal.add
         async for event in self.site.events():
-            accept(Entry(event, clock()))
+            self._held.append(entry := Entry(event, clock()))
+            if isinstance(event, KeysEntered):
+                self._release_keypad_entries()
+            else:
+                accept(entry)
 
     def _release(self, entry: Entry) -> None:
+        self._held.popleft()
+        self.state.note(entry.event)
+        if self._control is not None:
+            self._control.add(entry.event)
+        self._announce(entry)
+        self._release_keypad_entries()
+
+    def _release_keypad_entries(self) -> None:
+        while self._held and isinstance(self._held[0].event, KeysEntered):
+            self._announce(self._held.popleft())
+
+    def _announce(self, entry: Entry) -> None:
         self._released.publish(entry.event)
         if self.bridge is not None:
             self.bridge.add(entry)
@@ -143,10 +177,11 @@ class Daemon:
 
     async def _apply(self, config: SiteConfig, at_start: SiteConfig) -> None:
         await self.site.reload(config)
+        self.state.follow(config)
         if self.bridge is not None:
             self.bridge.readers_changed()
         for name in _NEED_A_RESTART:
-            if getattr(config, name) != getattr(at_start, name):
+            if _fixed_at_start(config, name) != _fixed_at_start(at_start, name):
                 self._log.warning("this change needs a restart", section=name)
         self.reload_ok = True
         self._log.info("config reloaded", lines=len(config.lines), readers=len(config.readers))
@@ -154,6 +189,11 @@ class Daemon:
     def _say_ready(self) -> None:
         status = f"Lines: {len(self.site.lines)}, readers: {len(self.site.readers)}"
         self._systemd.ready(status if self.reload_ok else f"{status}. The last reload failed")
+
+
+def _fixed_at_start(config: SiteConfig, section: str) -> object:
+    table = getattr(config, section)
+    return table and table.model_dump(exclude=_FOLLOW_A_RELOAD)
 
 
 @contextmanager

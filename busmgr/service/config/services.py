@@ -1,12 +1,21 @@
 """The tables for what `busmgr run` does beyond polling. Each may be left out."""
 
 import ipaddress
+import os
 import re
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from busmgr.service.config.tables import FilePath, Name, Table, Whole
+
+_LONGEST_SOCKET_PATH = 107
+
+
+def _socket_path(path: str) -> str:
+    if len(os.fsencode(path)) > _LONGEST_SOCKET_PATH:
+        raise ValueError(f"a socket's whole path has at most {_LONGEST_SOCKET_PATH} bytes; move it")
+    return path
 
 
 def _host(text: str) -> str:
@@ -35,13 +44,17 @@ class JournalConfig(Table):
 
 
 class MqttConfig(Table):
-    """An MQTT 5 broker to publish to."""
+    """An MQTT broker to publish to."""
 
     host: Host
     port: TcpPort | None = None
     """By default 1883, or 8883 with TLS."""
     site: Name
     """This controller's name in topics. Give each controller its own."""
+    client_id: Name | None = None
+    """By default a random one. Give each controller its own."""
+    protocol: Annotated[Literal["auto", "5", "3.1.1"], BeforeValidator(str)] = "auto"
+    """With "auto", 5 unless the broker answers that it has only 3.1.1."""
     username: Name | None = None
     password_file: FilePath | None = None
     """A file that holds the password."""
@@ -57,6 +70,10 @@ class MqttConfig(Table):
     """Its private key, unless that is in `cert_file`."""
     commands: bool = True
     """Take commands from the broker."""
+    drive_outputs: dict[Name, list[Name]] = Field(default_factory=dict)
+    """The outputs that commands from the broker may switch, such as { gate = ["strike"] }."""
+    publish_keypad: bool = False
+    """Publish what is typed on keypads, which may be PINs."""
     home_assistant: bool = False
     """Announce each reader to Home Assistant."""
 
@@ -78,6 +95,8 @@ class MqttConfig(Table):
             raise ValueError("has key_file but no cert_file; add it")
         if self.tls is False and self.uses_tls:
             raise ValueError("has certificates, but tls is false; remove one or the other")
+        if self.drive_outputs and not self.commands:
+            raise ValueError("has drive_outputs, but commands is false; remove one or the other")
         return self
 
 
@@ -87,3 +106,10 @@ class MetricsConfig(Table):
     host: Host = "127.0.0.1"
     """The address to listen on."""
     port: TcpPort = 9485
+
+
+class ControlConfig(Table):
+    """Where `status`, `send`, `watch` and `card` reach the daemon."""
+
+    socket: Annotated[FilePath, AfterValidator(_socket_path)] = "/run/busmgr/control.sock"
+    """A Unix socket, which only the daemon's user and group can open."""

@@ -7,7 +7,7 @@ from busmgr.service.config.line import LineConfig
 from busmgr.service.config.mistakes import Mistake, dotted, suggest
 from busmgr.service.config.plan import LinePlan
 from busmgr.service.config.reader import ReaderConfig
-from busmgr.service.config.services import JournalConfig, MetricsConfig, MqttConfig
+from busmgr.service.config.services import ControlConfig, JournalConfig, MetricsConfig, MqttConfig
 from busmgr.service.config.tables import Name, Table
 
 
@@ -20,6 +20,18 @@ class SiteConfig(Table):
     journal: JournalConfig | None = None
     mqtt: MqttConfig | None = None
     metrics: MetricsConfig | None = None
+    control: ControlConfig | None = None
+
+    def place_of(self, reader: str) -> str:
+        """Text that is the same in any two configs that mean the same reader."""
+        config = self.readers[reader]
+        device = LinePlan(config.line, self.lines[config.line], {}).device
+        return f"{device} {config.address}"
+
+    def outputs_for_mqtt(self, reader: str) -> dict[str, int]:
+        """Those of a reader's outputs that a command from the broker may switch."""
+        names = self.mqtt.drive_outputs.get(reader, []) if self.mqtt else []
+        return {name: self.readers[reader].outputs[name] for name in names}
 
     def plans(self) -> list[LinePlan]:
         readers: dict[str, dict[str, ReaderConfig]] = {name: {} for name in self.lines}
@@ -41,3 +53,15 @@ class SiteConfig(Table):
                 problem = f"is the same port as that of {dotted('lines', owner)}"
                 cure = "put their readers on one line, or give each line a port of its own"
                 raise Mistake(f"{problem}; {cure}", "lines", plan.name, "port")
+        for reader, names in self.mqtt.drive_outputs.items() if self.mqtt else ():
+            self._check_outputs(reader, names)
+
+    def _check_outputs(self, reader: str, names: list[str]) -> None:
+        place = "mqtt", "drive_outputs", reader
+        if reader not in self.readers:
+            raise Mistake(f"there is no such reader; {suggest(reader, self.readers)}", *place)
+        outputs = self.readers[reader].outputs
+        for name in names:
+            if name not in outputs:
+                cure = suggest(name, outputs) if outputs else "name it in the reader's outputs"
+                raise Mistake(f"the reader has no output {name!r}; {cure}", *place)

@@ -11,7 +11,7 @@ from busmgr._log import Log
 from busmgr.errors import ConfigError
 from busmgr.service.config import MqttConfig
 from busmgr.service.entry import Entry, Record
-from busmgr.service.events import CardArrived, CardEvent, LineDown, LineUp
+from busmgr.service.events import CardArrived, CardEvent, KeysEntered, LineDown, LineUp
 from busmgr.service.manager import Manager
 from busmgr.service.mqtt import retained
 from busmgr.service.mqtt.commands import Commands
@@ -65,6 +65,8 @@ class Bridge:
         return self._link is not None
 
     def add(self, entry: Entry) -> None:
+        if isinstance(entry.event, KeysEntered):
+            return
         self.outbox.add(entry)
         event = entry.event
         if isinstance(event, CardArrived):

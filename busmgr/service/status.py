@@ -1,0 +1,96 @@
+"""How a running daemon is doing, as plain data for `status` and `watch`."""
+
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, Protocol
+
+from busmgr.bus import Counters
+from busmgr.cards import Card
+from busmgr.readers import Reader
+from busmgr.service.events import CardArrived
+from busmgr.service.manager import Manager
+from busmgr.service.state import SiteState
+
+if TYPE_CHECKING:
+    from busmgr.service.journal import Journal
+    from busmgr.service.mqtt.bridge import Bridge
+
+_TOTALS = [item.name for item in fields(Counters) if item.name != "latency_counts"]
+
+
+class DaemonParts(Protocol):
+    site: Manager
+    state: SiteState
+    journal: "Journal | None"
+    bridge: "Bridge | None"
+    reload_ok: bool
+
+
+def daemon_status(daemon: DaemonParts) -> dict[str, Any]:
+    """The site is healthy if `problems` is empty."""
+    site, state = daemon.site, daemon.state
+    lines = [
+        {
+            "line": name,
+            "port": site.config.lines[name].port,
+            "up": bus.is_up,
+            "reason": None if (down := state.lines_down.get(name)) is None else down.reason,
+            "counters": _totals(bus.counters),
+        }
+        for name, bus in site.lines.items()
+    ]
+    readers = [
+        reader_status(reader, state)
+        | {"card": _card(site.card_at(name), state.cards.get(name))}
+        | state.contact_record(name)
+        for name, reader in site.readers.items()
+    ]
+    problems = [
+        *(
+            f"line {it['line']} is down: {it['reason'] or 'not yet open'}"
+            for it in lines
+            if not it["up"]
+        ),
+        *(f"line {name} has stalled" for name in site.stalled_lines),
+        *(
+            f"reader {it['reader']} is {it['state']}"
+            for it in readers
+            if it["state"] in ("offline", "starting")
+        ),
+    ]
+    if daemon.journal is not None and daemon.journal.trouble:
+        problems.append(f"the journal is failing: {daemon.journal.trouble}")
+    if daemon.bridge is not None and not daemon.bridge.connected:
+        problems.append("the broker is not connected")
+    if not daemon.reload_ok:
+        problems.append("the last reload failed")
+    return {"healthy": not problems, "problems": problems, "lines": lines, "readers": readers}
+
+
+def reader_status(reader: Reader, state: SiteState) -> dict[str, Any]:
+    """What no event tells."""
+    health = {None: "starting", True: "online", False: "offline"}[reader.online]
+    return {
+        "reader": reader.name,
+        "line": reader.bus.name,
+        "model": reader.model,
+        "address": reader.address,
+        "state": "line down" if reader.bus.name in state.lines_down else health,
+        "counters": _totals(reader.counters),
+    }
+
+
+def _totals(counters: Counters) -> dict[str, float]:
+    totals = {name: getattr(counters, name) for name in _TOTALS}
+    return totals | {"answers": sum(counters.latency_counts)}
+
+
+def _card(card: Card | None, arrival: CardArrived | None) -> dict[str, object] | None:
+    if card is None:
+        return None
+    return {
+        "uid": str(card.uid),
+        "partial": card.partial,
+        "card_type": card.type,
+        # A reader that is renamed keeps its card, with no event under the new name.
+        "already_present": arrival is None or arrival.already_present,
+    }
