@@ -1,4 +1,4 @@
-"""How long to wait for a poll, where a manual allows far more time than most readers take.
+"""How long to wait for a reply, where a manual allows far more time than most readers take.
 
 A long wait for all would let a few dead readers blind a line, and a short one would lose the taps
 of a slow reader. So the wait is short until a reader shows that it needs more.
@@ -7,6 +7,8 @@ of a slow reader. So the wait is short until a reader shows that it needs more.
 import math
 
 _MARGIN = 1.25
+# Each dead reader gets one long wait, and half a line of them must be reported within seconds.
+_LONGEST_AMONG_THE_DYING = 0.4
 # After a short wait in vain, the first answers may be the late one and its echoes.
 _QUICK_ANSWERS_TO_BELIEVE = 4
 
@@ -19,12 +21,16 @@ class Pace:
     def __init__(self) -> None:
         self._slowest = 0.0
         self._long_waits = 0
-        """How many more polls get all the time that the manual allows."""
+        """How many more requests get all the time that the manual allows."""
 
     def patience(self, neighbours_dying: bool) -> float:
         """The device time to allow, if it is more than the command's usual one."""
         if self._long_waits:
-            return math.inf
+            return (
+                max(_LONGEST_AMONG_THE_DYING, _MARGIN * self._slowest)
+                if neighbours_dying
+                else math.inf
+            )
         return 0.0 if neighbours_dying else _MARGIN * self._slowest
 
     def answered(self, slow_time: float) -> None:

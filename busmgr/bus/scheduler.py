@@ -9,7 +9,7 @@ from typing import Any
 from busmgr._log import Log
 from busmgr.bus.alarm import TICK, Alarm, clock_of
 from busmgr.bus.counters import Counters
-from busmgr.bus.exchange import Done, Exchange, Match, Postponed
+from busmgr.bus.exchange import Done, Exchange, Match, Postponed, Repeat
 from busmgr.bus.holds import Hold, Purpose
 from busmgr.bus.keep_alive import KeepAlives
 from busmgr.bus.ports.port import Port
@@ -181,9 +181,17 @@ class Scheduler:
         self._after_loss = False
         # Another vendor's frame may have put it out of step, and would again in every round.
         not_before = wire.last_heard + _RESYNC_GAP if self.mixed and station.health.misses else now
-        dying = now < self._dying_until
-        wire.patience = station.pace.patience(dying) if ticket.is_poll else math.inf
+        if ticket.is_poll or _may_hurry(ticket, exchange):
+            wire.patience = station.pace.patience(self._neighbours_dying(station, now))
+        else:
+            wire.patience = math.inf
         wire.begin(exchange, station, ticket.timing, now, not_before)
+
+    def _neighbours_dying(self, station: Station, now: float) -> bool:
+        if not station.health.misses:
+            return now < self._dying_until
+        waiting = (ticket.station.health for ticket in self.queue)
+        return sum(each.misses > 0 and each.online is not False for each in waiting) > 1
 
     def _exchange_ended(self, exchange: Exchange[Any], outcome: Outcome, now: float) -> None:
         ticket, wire = self._current, self.wire
@@ -250,6 +258,16 @@ class Scheduler:
         if exchange.match is Match.NOTHING:
             self.anonymous_loss_at = now
             self._quiet_until = now + self.settings.quiet_time
+
+
+def _may_hurry(ticket: Ticket, exchange: Exchange[Any]) -> bool:
+    """Whether a wait that proves too short would do no more harm than a retry."""
+    if exchange.operation.repeat is Repeat.NEVER:
+        return False
+    if ticket.station.health.online is False:
+        return ticket.gives_way
+    is_single = ticket.hold is None or ticket.hold.purpose is Purpose.SIGNAL
+    return is_single and exchange.operation.repeat is Repeat.SAFE and ticket.timing.retries > 0
 
 
 def _resolve(ticket: Ticket, outcome: Outcome) -> None:

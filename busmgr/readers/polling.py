@@ -34,7 +34,7 @@ class CardSearch:
         retry_on: tuple[type[BusmgrError], ...] = LOST_REPLY,
     ) -> Card | None:
         """Run a sequence that begins with a request, from its start as often as it takes."""
-        failures, asked_twice, refreshed = 0, False, False
+        failures, asked_twice, may_refresh = 0, False, True
         while True:
             try:
                 if self.card_awake:
@@ -50,7 +50,7 @@ class CardSearch:
                 asked_twice = False
                 continue
             except RadioError:
-                card = None
+                card, may_refresh = None, False  # the field is plainly on
             if card is not None:
                 self.card_awake = True
                 self.suspect_restart()  # its departure could really be one
@@ -58,8 +58,8 @@ class CardSearch:
             # A card that is awake ignores one request, so the first "no card" proves nothing.
             if self.empty_answers < 2 and not asked_twice:
                 asked_twice = True
-            elif not refreshed and self.refresh_due() and await self.steps.refresh():
-                refreshed = True
+            elif may_refresh and self.refresh_due() and await self.steps.refresh():
+                may_refresh = False
             else:
                 return None
 
