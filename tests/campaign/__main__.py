@@ -6,7 +6,10 @@ import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
+import pytest
+
 from tests.campaign.run import run
+from tests.campaign.sabotage import SABOTAGES
 
 
 def verdicts(first_seed):
@@ -16,12 +19,35 @@ def verdicts(first_seed):
             yield from pool.map(run, range(start, start + batch))
 
 
+def exchanges_to_catch(name, most_seeds=300):
+    """In the campaign as it is, with nothing narrowed down. None if it is never caught."""
+    sabotage, exchanges = SABOTAGES[name], 0
+    with pytest.MonkeyPatch.context() as patch:
+        sabotage.apply(patch)
+        for verdict in map(run, range(most_seeds)):
+            exchanges += verdict.totals["exchanges"]
+            if any(broken == sabotage.promise for broken, _ in verdict.findings):
+                return exchanges
+    return None
+
+
+def try_each_sabotage():
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(exchanges_to_catch, SABOTAGES))
+    for name, exchanges in zip(SABOTAGES, results, strict=True):
+        print(f"{f'{exchanges:,}' if exchanges else 'MISSED':>10} {name.replace('_', ' ')}")
+    sys.exit(None in results)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.campaign", description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*")
     parser.add_argument("--exchanges", type=int, default=1_000_000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--sabotage", action="store_true", help="see each fault caught")
     options = parser.parse_args()
+    if options.sabotage:
+        try_each_sabotage()
     totals = Counter()
     for verdict in map(run, options.seeds) if options.seeds else verdicts(options.first_seed):
         totals.update(verdict.totals, seeds=1, failed_seeds=bool(verdict.findings) + 0)

@@ -6,7 +6,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from busmgr import Key
-from busmgr.sim import MifareClassic, SimLine, SimReader
+from busmgr.sim import MifareClassic, SimLine, SimReader, SmartCard
 from tests.support import now
 
 KEY = Key("5EC2E7C0DE42")
@@ -17,6 +17,11 @@ _LEAKED_KEY = re.compile(
 DATA_BLOCKS, PURSE = (4, 6, 8, 9), 5
 OPENING_BALANCE = 2**30
 MOST_DEBITS = 14
+
+
+def narrowed(actions, focus):
+    """Those that `focus` names, if it names any. A test uses it to reach one fault sooner."""
+    return [each for each in actions if each.__name__.lstrip("_") in focus] or actions
 
 
 class Findings(list):
@@ -38,6 +43,7 @@ class WatchedLine(SimLine):
         self._findings = findings
         self._disturbed_until = -math.inf
         self._latest_writes = deque([0.0], maxlen=3)
+        self.eavesdropper = None
 
     def disturb(self, until):
         self._disturbed_until = max(self._disturbed_until, until)
@@ -59,6 +65,11 @@ class WatchedLine(SimLine):
             self.disturb(end)
         return end
 
+    def _to_host(self, data):
+        super()._to_host(data)
+        if self.eavesdropper is not None:
+            self.eavesdropper.data_received(data)
+
 
 @dataclass(eq=False)
 class Door:
@@ -66,36 +77,60 @@ class Door:
     sim: SimReader
     trusted: bool
     """Whether the faults on its line are ones that the protocol can detect in card data."""
-    sick_until: float
+    leave_after: float
+    sick_until: float = 0.0
     """When it last was, or will stop being, starting up, in a storm, without power or cut off."""
+    blind_until: float = 0.0
+    """When it last may have answered polls without seeing cards, as after a restart."""
+    polls: int = 0
+    polls_at_return: int = 0
+    """Its polls when busmgr last said that it, or its line, had come up."""
+    sessions: int = 0
     held_since: float = math.inf
-    """When the session that now holds it began."""
+    """When the sessions that now hold it began."""
     held_before: float = 0.0
+    switching: bool = False
+    had_a_phone: bool = False
 
     def time_watched(self):
         """A clock that stands still while a session keeps the poller away."""
         return min(now(), self.held_since) - self.held_before
 
 
-@dataclass(eq=False)
-class Tap:
-    """One visit by a card that is never used again, so its UID and data give it away anywhere."""
+class Phone(SmartCard):
+    """The last byte of its UID is new at each activation."""
 
-    door: Door
-    card: MifareClassic
-    began: float
-    ended: float = math.inf
-    must_be_seen: bool = False
-    arrivals: int = 0
+    def reset(self):
+        vars(self).update(vars(SmartCard(self.uid[:3] + bytes([(self.uid[3] + 1) % 0x80]))))
+
+
+@dataclass(eq=False)
+class Badge:
+    """A card whose UID and data give it away anywhere. It comes to no door twice."""
+
+    card: MifareClassic | Phone
+    taps: dict[str, "Tap"] = field(default_factory=dict)
     debits: list[range] = field(default_factory=list)
     """For each debit, how many times it may have been applied, going by what the caller heard."""
+    paid_elsewhere: int = 0
+    travelling: bool = False
 
     def __post_init__(self):
+        if self.is_phone:
+            return
         for sector in 1, 2:
             self.card.set_keys(sector, KEY, KEY)
         for block in DATA_BLOCKS:
             self.card.blocks[block] = bytes([block]) + (self.card.uid * 4)[:15]
         self.card.set_value(PURSE, OPENING_BALANCE)
+
+    @property
+    def is_phone(self):
+        return isinstance(self.card, Phone)
+
+    @property
+    def spent(self):
+        return OPENING_BALANCE - self.card.value(PURSE) - self.paid_elsewhere
 
     @staticmethod
     def amount(debit):
@@ -103,4 +138,20 @@ class Tap:
         return 4**debit
 
     def times_applied(self, debit):
-        return (OPENING_BALANCE - self.card.value(PURSE)) // self.amount(debit) % 4
+        return self.spent // self.amount(debit) % 4
+
+
+@dataclass(eq=False)
+class Tap:
+    """One badge's visit to one door."""
+
+    door: Door
+    badge: Badge
+    began: float
+    ended: float = math.inf
+    kind: str = "plain"
+    must_be_seen: bool = False
+    interrupted: bool = False
+    """Whether it went away for a while, so that it may arrive again."""
+    arrivals: int = 0
+    first_seen: float = math.inf

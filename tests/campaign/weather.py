@@ -2,10 +2,13 @@
 
 import asyncio
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
+import busmgr
 from busmgr.sim import faults
-from tests.campaign.record import Door, WatchedLine
+from tests.campaign.gateway import GatewayLine
+from tests.campaign.record import Door, WatchedLine, narrowed
 from tests.models import VARIANTS
 from tests.support import now
 
@@ -13,6 +16,8 @@ FAIR, STORMY = 0.005, 0.04
 """The chance of each kind of fault in each exchange."""
 RECOVERY = 15.0
 """How long a reader has, once its troubles end, before it must be seeing cards again."""
+BLIND_AFTER_A_RESTART = 3.0
+"""For how long, once it has booted, its polls may find nothing."""
 _SPEEDS = (9600, 19200, 57600, 115200)
 
 
@@ -52,10 +57,12 @@ class Weather:
             chosen += choose.choices(choose.choice([chosen, mates]), k=choose.randrange(5))
         sims = [v.sim(n) if handle.addresses else v.sim() for n, v in enumerate(chosen, 1)]
         echo = choose.choice([None, None, None, "whole", "bytewise", "joined"])
-        self.line = WatchedLine(
+        self.line = choose.choice([WatchedLine, WatchedLine, GatewayLine])(
             findings, *sims, baudrate=baudrate, echo=echo, name=name, seed=choose.random()
         )
         self.description = f"{name}: {[v.name for v in chosen]}, {baudrate} baud, echo {echo}"
+        self.description += ", behind a gateway" * self.line.is_gateway
+        self._findings, self._neighbour = findings, first if handle.addresses else None
         self._faults = [
             faults.DropRequest(),
             faults.DropReply(),
@@ -67,20 +74,27 @@ class Weather:
         # Where a protocol cannot detect a fault, half the lines get it, and only UIDs are checked.
         anonymous = not all(variant.names_sender for variant in chosen)
         unchecked = not all(variant.has_checksum for variant in chosen)
-        self._losses_are_dear = anonymous
         trusted = not (anonymous or unchecked) or choose.random() < 0.5
         if not (anonymous and trusted):
             self._faults += [PromptStray(), faults.Babble(0.1)]
         if not (unchecked and trusted):
             self._faults.append(faults.FlipBit())
-        self.doors = [Door(f"{name}-{n}", sim, trusted, RECOVERY) for n, sim in enumerate(sims, 1)]
+        self._strangers_are_harmless = not (anonymous and trusted)
+        self.doors = [
+            Door(f"{name}-{n}", sim, trusted, choose.choice([0, 1.5]), sick_until=RECOVERY)
+            for n, sim in enumerate(sims, 1)
+        ]
 
-    async def run(self):
-        choose = self._choose
-        troubles = self._storm, self._power_cut, self._restart, self._unplug, self._snatch_cards
+    async def run(self, manager, visitors, focus):
+        choose, self._manager, self._visitors = self._choose, manager, visitors
+        troubles = [self._storm, self._power_cut, self._restart, self._unplug, self._snatch_cards]
+        troubles += [self._replace_handle] + [self._stall] * 4 * self.line.is_gateway
+        if self._neighbour and self._strangers_are_harmless:
+            troubles.append(self._second_controller)
+        troubles = narrowed(troubles, focus)
         self._inject(FAIR)
         while True:
-            await asyncio.sleep(choose.uniform(2, 50))
+            await asyncio.sleep(choose.uniform(2, 10 if focus else 40))
             await choose.choice(troubles)()
 
     def _inject(self, chance):
@@ -101,19 +115,63 @@ class Weather:
         doors = self._choose.sample(self.doors, self._choose.randint(1, len(self.doors)))
         for door in doors:
             door.sim.power_off()
-        # Each call to a dead ACG costs its neighbours half a second, which can hide a tap.
-        slowed = self.doors if self._losses_are_dear else doors
-        await self._suffer(slowed, self._choose.uniform(0.1, 15))
+            door.blind_until = math.inf
+        await self._suffer(doors, self._choose.uniform(0.1, 15))
         for door in doors:
-            door.sim.power_on(boot_time=self._choose.uniform(0, 2))
-        self.line.disturb(now() + 3)
+            self._boot(door, self._choose.uniform(0, 2))
 
     async def _restart(self):
         """So brief that no request need go unanswered."""
         door = self._choose.choice(self.doors)
-        door.sim.power_cycle(boot_time=self._choose.choice([0, 0.01, 0.3]))
-        self.line.disturb(now() + 1)
+        door.sim.power_off()
+        self._boot(door, self._choose.choice([0, 0.01, 0.3]))
         await self._suffer([door], 0)
+
+    def _boot(self, door, seconds):
+        door.sim.power_on(boot_time=seconds)
+        door.blind_until = now() + seconds + BLIND_AFTER_A_RESTART
+        self.line.disturb(now() + 3)
+
+    async def _stall(self):
+        seconds = self._choose.uniform(0.3, 12)
+        await asyncio.gather(self.line.stall(seconds), self._suffer(self.doors, seconds))
+
+    async def _replace_handle(self):
+        """Its waiting calls must go with it."""
+        door, manager = self._choose.choice(self.doors), self._manager
+        keys = manager.config.readers[door.name].model_dump(exclude_none=True)
+        calls = [asyncio.create_task(manager.readers[door.name].version()) for _ in range(4)]
+        await manager.remove_reader(door.name)
+        waiting = [call for call in calls if not call.done()]
+        outcomes = await asyncio.gather(*waiting, *calls, return_exceptions=True)
+        done = sum(isinstance(outcome, str) for outcome in outcomes[: len(waiting)])
+        self._findings.check(done <= 1, "right order", f"{done} calls outlived {door.name}")
+        door.blind_until = math.inf
+        await self._suffer([door], 0.1)
+        count_polls(door, await manager.add_reader(door.name, **keys))
+        door.blind_until, door.polls_at_return = now() + 0.001, door.polls
+
+    async def _second_controller(self):
+        """It polls a reader of its own, with a card on it, and each of us hears both's replies."""
+        line, stranger = self.line, self._neighbour.sim(9)
+        line.add(stranger).present(self._visitors.new_badge().card)
+
+        async def poll():
+            async with busmgr.open_bus(_SecondClient(line), line.baudrate) as bus:
+                handle = stranger.handle(bus, 9)
+                while True:
+                    with suppress(busmgr.BusmgrError):
+                        await handle.poll()
+                    await asyncio.sleep(self._choose.uniform(0, 0.3))
+
+        seconds = self._choose.uniform(2, 10)
+        line.disturb(now() + seconds + 3)
+        for door in self.doors:
+            door.blind_until = max(door.blind_until, now() + seconds + 1)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await asyncio.gather(poll(), self._suffer(self.doors, seconds - 0.001))
+        line.readers.remove(stranger)
 
     async def _unplug(self):
         self.line.unplug()
@@ -127,6 +185,32 @@ class Weather:
         await asyncio.sleep(seconds)
         for door in doors:
             door.sick_until = now() + RECOVERY
+
+
+class _SecondClient:
+    name, is_gateway = "stranger", False
+
+    def __init__(self, line):
+        self._line, self.write = line, line.from_host
+
+    async def connect(self, receiver, settings):
+        self._line.eavesdropper = receiver
+        return self
+
+    def take_in(self):
+        pass
+
+    async def aclose(self):
+        self._line.eavesdropper = None
+
+
+def count_polls(door, reader):
+    def report_field(card):
+        door.polls += 1
+        report(card)
+
+    channel = reader.driver.channel
+    report, channel.report_field = channel.report_field, report_field
 
 
 def _can_share(handle, baudrate):

@@ -1,0 +1,112 @@
+"""Those who come to a door: with a card, a wallet, a phone, or a card that barely couples."""
+
+import asyncio
+
+from busmgr.sim import MifareClassic
+from tests.campaign.record import Badge, Phone, Tap
+from tests.support import now
+
+LONG_ENOUGH = 4.0
+"""A tap this long, its own reader's sessions aside, must be seen even on the busiest line."""
+POLLS_TO_BE_SEEN = 3
+"""Nor may a tap be missed, whatever the faults, if this many polls ended while it lasted."""
+STALEST = 5.0
+
+
+class Visitors:
+    def __init__(self, choose, findings):
+        self.badges = {}
+        self._choose = choose
+        self._findings = findings
+        self._pockets = []
+
+    @property
+    def taps(self):
+        return [tap for badge in self.badges.values() for tap in badge.taps.values()]
+
+    def tap_seen_at(self, door_name, uid, partial=False):
+        """The tap that a reported UID belongs to, which must have been at that door just now."""
+        badge = self.badges.get(uid[1:] if partial else uid[:3])
+        known = badge is not None and (partial or badge.is_phone or badge.card.uid == uid)
+        tap = badge.taps.get(door_name) if known else None
+        story = (
+            f"{door_name} reported {uid}, which was at {list(badge.taps) if known else 'no door'}"
+        )
+        self._findings.check(tap and now() < tap.ended + STALEST, "right door", story)
+        return tap
+
+    def leave_lying(self, door):
+        """Before the site starts."""
+        door.sim.present(self._begin(door, self.new_badge(), "resting").badge.card)
+
+    async def visit(self, door):
+        choose = self._choose
+        if door.sim.field.cards:
+            await asyncio.sleep(6)
+            door.sim.remove()
+        while True:
+            await asyncio.sleep(choose.choice([0, choose.uniform(0, 3)]))
+            seconds = choose.choice([choose.uniform(0, 0.5), choose.uniform(0, 8)])
+            match choose.randrange(10):
+                case 0:
+                    await self._wallet(door, min(seconds, 1.9))
+                case 1 if not door.had_a_phone:  # nothing tells one phone from the next
+                    door.had_a_phone = True
+                    await self._present(
+                        self._begin(door, self.new_badge(phone=True), "phone"), seconds
+                    )
+                case 2 if door.leave_after:
+                    await self._weak(door, seconds)
+                case _:
+                    await self._present(self._begin(door, self._from_a_pocket(door)), seconds)
+
+    def new_badge(self, phone=False):
+        """Its first three bytes are its own, since some readers see no more of a long UID."""
+        while True:
+            uid = self._choose.randbytes(self._choose.choice([4, 4, 4, 7]))
+            if 0x88 in (uid[0], uid[3]) or uid[0] == 0x08:
+                continue
+            uid = b"\x08" + uid[1:4] if phone else uid
+            if uid[:3] not in self.badges:
+                badge = self.badges[uid[:3]] = Badge((Phone if phone else MifareClassic)(uid))
+                return badge
+
+    def _from_a_pocket(self, door):
+        """Often one that has just been at another door, where a debit may still be in doubt."""
+        for badge in reversed(self._pockets[-3:]):
+            if door.name not in badge.taps and not badge.travelling and self._choose.random() < 0.3:
+                self._pockets.remove(badge)
+                return badge
+        return self.new_badge()
+
+    def _begin(self, door, badge, kind="plain"):
+        tap = badge.taps[door.name] = Tap(door, badge, now(), kind=kind)
+        return tap
+
+    async def _present(self, tap, seconds):
+        door, card = tap.door, tap.badge.card
+        watched, polls = door.time_watched(), door.polls
+        door.sim.present(card)
+        await asyncio.sleep(seconds)
+        if card in door.sim.field.cards and not tap.interrupted and door.blind_until < tap.began:
+            long = door.sick_until < tap.began and door.time_watched() - watched >= LONG_ENOUGH
+            tap.must_be_seen = long or door.polls - polls >= POLLS_TO_BE_SEEN
+        tap.ended = now()
+        door.sim.remove()
+        if not tap.badge.is_phone:
+            self._pockets.append(tap.badge)
+
+    async def _wallet(self, door, seconds):
+        """The reader hears now one card, now the other."""
+        taps = [self._begin(door, self.new_badge(), "wallet") for _ in range(2)]
+        while (left := taps[0].began + seconds - now()) > 0.001:
+            await door.sim.tap(taps[0].badge.card, min(left, self._choose.uniform(0.2, 0.5)))
+            taps.reverse()
+        for tap in taps:
+            tap.ended = now()
+
+    async def _weak(self, door, seconds):
+        tap = self._begin(door, self.new_badge(), "weak")
+        await door.sim.tap(tap.badge.card, seconds / 2)
+        await asyncio.sleep(self._choose.uniform(0, door.leave_after - 0.5))
+        await self._present(tap, seconds / 2)
