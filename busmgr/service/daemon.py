@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from busmgr._log import Log
@@ -45,6 +46,7 @@ class Daemon:
         self.state = SiteState()
         self.journal: Journal | None = None
         self.bridge: Bridge | None = None
+        self.config_path: str | None = None
         self.reload_ok = True
         self._control: ControlServer | None = None
         self._held: deque[Entry] = deque()
@@ -57,6 +59,7 @@ class Daemon:
     def equip(self, path: str, systemd: Systemd) -> None:
         """Add what the site's config asks for, and reloads from `path`. May raise `ConfigError`."""
         config = self.site.config
+        self.config_path = str(Path(path).absolute())
         self._systemd = systemd
         self._jobs.append(partial(self._reload_on_request, path, config))
         if systemd.watchdog_period:
@@ -78,7 +81,7 @@ class Daemon:
             with _extra("mqtt", path):
                 from busmgr.service.mqtt.bridge import Bridge
             try:
-                self.bridge = Bridge(config.mqtt, self.site, self.journal)
+                self.bridge = Bridge(config.mqtt, self.site, self.state, self.journal)
             except ConfigError as error:
                 raise ConfigError(f"{path}: {error}") from None
 
@@ -179,7 +182,7 @@ class Daemon:
         await self.site.reload(config)
         self.state.follow(config)
         if self.bridge is not None:
-            self.bridge.readers_changed()
+            self.bridge.follow_config()
         for name in _NEED_A_RESTART:
             if _fixed_at_start(config, name) != _fixed_at_start(at_start, name):
                 self._log.warning("this change needs a restart", section=name)

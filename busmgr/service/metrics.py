@@ -6,7 +6,7 @@ import socketserver
 import threading
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
 from prometheus_client.core import (
@@ -21,22 +21,9 @@ from prometheus_client.utils import floatToGoString
 from busmgr._log import Log
 from busmgr.bus import Counters
 from busmgr.service.config import MetricsConfig
-from busmgr.service.manager import Manager
+from busmgr.service.events import InputChanged, OutputChanged
+from busmgr.service.status import DaemonParts
 from busmgr.service.worker import Worker
-
-if TYPE_CHECKING:
-    from busmgr.service.journal import Journal
-    from busmgr.service.mqtt.bridge import Bridge
-
-
-class Measured(Protocol):
-    """The parts of a daemon."""
-
-    site: Manager
-    journal: "Journal | None"
-    bridge: "Bridge | None"
-    reload_ok: bool
-
 
 _MOST_CLIENTS = 8
 _CLIENT_PATIENCE = 10.0
@@ -57,10 +44,11 @@ _COUNTERS = {
 class SiteCollector(Collector):
     """Runs on a client's thread, so it copies each mapping that a reload may change."""
 
-    def __init__(self, daemon: Measured) -> None:
+    def __init__(self, daemon: DaemonParts) -> None:
         self._daemon = daemon
 
     def collect(self) -> Iterator[Metric]:
+        """Every metric, as it is now."""
         site = self._daemon.site
         lines = {(bus.name,): bus for bus in list(site.lines.values())}
         readers = {(each.bus.name, each.name): each for each in list(site.readers.values())}
@@ -77,10 +65,29 @@ class SiteCollector(Collector):
         )
         for labels, reader in readers.items():
             online.add_metric(labels, bool(reader.online and reader.bus.is_up))
-        yield from (up, online)
+        yield from (up, online, *self._contacts(list(readers)))
         for name, meaning, value in self._totals():
             family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             yield family(f"busmgr_{name}", meaning, value)
+
+    def _contacts(self, readers: list[tuple[str, str]]) -> list[Metric]:
+        inputs, outputs, tamper = families = [
+            GaugeMetricFamily(f"busmgr_{kind}_active", meaning, labels=["line", "reader", *labels])
+            for kind, meaning, labels in (
+                ("input", "Whether an input is active", ["input", "name"]),
+                ("output", "Whether an output is on", ["output", "name"]),
+                ("tamper", "Whether the tamper switch has tripped", []),
+            )
+        ]
+        for place in readers:
+            for event in self._daemon.state.contacts(place[1]):
+                if isinstance(event, InputChanged):
+                    inputs.add_metric([*place, str(event.input), event.name or ""], event.active)
+                elif isinstance(event, OutputChanged):
+                    outputs.add_metric([*place, str(event.output), event.name], event.active)
+                else:
+                    tamper.add_metric(place, event.active)
+        return [family for family in families if family.samples]
 
     def _totals(self) -> Iterator[tuple[str, str, float]]:
         daemon = self._daemon
@@ -148,7 +155,7 @@ class _Server(socketserver.ThreadingTCPServer):
         """A client that goes away is no news."""
 
 
-async def serve_metrics(config: MetricsConfig, daemon: Measured) -> None:
+async def serve_metrics(config: MetricsConfig, daemon: DaemonParts) -> None:
     """Serve until cancelled. An address that is taken is waited for, and stops nothing else."""
     registry = CollectorRegistry()
     registry.register(SiteCollector(daemon))

@@ -21,6 +21,8 @@ class SiteState:
     """The events that still hold: lines that are down, cards that are present, and contacts."""
 
     def __init__(self) -> None:
+        self.reloads = 0
+        """Each may have taken something away, with no event."""
         self.lines_down: dict[str, LineDown] = {}
         self.cards: dict[str, CardArrived] = {}
         self._contacts: defaultdict[str, dict[tuple[str, int], Contact]] = defaultdict(dict)
@@ -43,7 +45,8 @@ class SiteState:
 
     def contacts(self, reader: str) -> list[Contact]:
         """The latest event of each of a reader's inputs and outputs, and of its tamper switch."""
-        return [event for _, event in sorted(self._contacts.get(reader, {}).items())]
+        known = self._contacts.get(reader, {}).copy()  # metrics are read from another thread
+        return [known[key] for key in sorted(known)]
 
     def contact_record(self, reader: str) -> dict[str, object]:
         """The same for JSON, by name or else by number. What a reader lacks is left out."""
@@ -68,6 +71,7 @@ class SiteState:
 
     def follow(self, config: SiteConfig) -> None:
         """Forget what a new config has no place for."""
+        self.reloads += 1
         standing = [event for event in self.events() if _fits(event, config)]
         self.lines_down, self.cards, self._contacts = {}, {}, defaultdict(dict)
         for event in standing:

@@ -22,6 +22,7 @@ class DaemonParts(Protocol):
     state: SiteState
     journal: "Journal | None"
     bridge: "Bridge | None"
+    config_path: str | None
     reload_ok: bool
 
 
@@ -63,7 +64,13 @@ def daemon_status(daemon: DaemonParts) -> dict[str, Any]:
         problems.append("the broker is not connected")
     if not daemon.reload_ok:
         problems.append("the last reload failed")
-    return {"healthy": not problems, "problems": problems, "lines": lines, "readers": readers}
+    return {
+        "config": daemon.config_path,
+        "healthy": not problems,
+        "problems": problems,
+        "lines": lines,
+        "readers": readers,
+    }
 
 
 def reader_status(reader: Reader, state: SiteState) -> dict[str, Any]:

@@ -253,7 +253,9 @@ async def test_discovery_follows_a_reload_and_odd_names_stay_one_level(broker, h
     ):
         scanner = await heard.until("homeassistant/tag/hq/door1/config")
         assert scanner["topic"] == "busmgr/hq/door1/card"
-        assert scanner["value_template"] == "{{ value_json.uid }}"
+        assert scanner["value_template"] == (
+            "{{ '' if value_json.get('already_present') else value_json.uid }}"
+        )
         sensor = await heard.until("homeassistant/binary_sensor/hq/door1/config")
         assert sensor["device"]["identifiers"] == scanner["device"]["identifiers"] != []
         await heard.until_state(sensor["state_topic"], sensor["payload_on"])

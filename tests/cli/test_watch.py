@@ -20,5 +20,9 @@ async def test_watch_prints_changes_for_a_script(tmp_path):
         "decimal_reversed": "1904649758",
         "wiegand_26": "166,34417",
         "wiegand_34": "7846,34417",
+        "wiegand_26_reversed": "134,42526",
+        "wiegand_34_reversed": "29062,42526",
         "partial": False,
+        "already_present": True,
+        "card_type": None,
     }

@@ -10,7 +10,7 @@ from busmgr.cli.shared.line_writer import LineWriter
 from busmgr.cli.shared.logs import logging_to_stderr
 from busmgr.cli.shared.signals import run_until_stopped
 from busmgr.cli.shared.trace import explain_frames
-from busmgr.service import Event, Manager
+from busmgr.service import Event, KeysEntered, Manager
 from busmgr.service.daemon import Daemon
 from busmgr.service.systemd import Systemd
 
@@ -24,8 +24,13 @@ def run_daemon(config: str, *, trace: bool) -> None:
     with logging_to_stderr(), LineWriter(sys.stdout) as stdout:
         site = Manager.from_file(config, trace=trace)
         explain_frames(site)
-        daemon = Daemon(site)
-        daemon.equip(config, Systemd(os.environ))
+        daemon, systemd = Daemon(site), Systemd(os.environ)
+        daemon.equip(config, systemd)
+        is_recorded = systemd.records(sys.stdout)
+
+        async def report(event: Event) -> None:
+            if not (is_recorded and isinstance(event, KeysEntered)):
+                await stdout.put(event.to_json())
 
         async def watch_output() -> None:
             try:
@@ -38,7 +43,7 @@ def run_daemon(config: str, *, trace: bool) -> None:
                 await asyncio.Event().wait()
 
         run_until_stopped(
-            lambda: daemon.run(lambda event: stdout.put(event.to_json())),
+            lambda: daemon.run(report),
             watch_output,
             on_hangup=daemon.request_reload,
         )

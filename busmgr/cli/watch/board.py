@@ -1,15 +1,18 @@
 """What `busmgr watch` knows about a site, kept up from its events and its counters."""
 
 from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from busmgr.bus import Counters
-from busmgr.cards import Uid
-from busmgr.service import CardArrived, CardLeft, Event, LineDown, LineUp, Manager
+from busmgr.service import CardArrived, Event, KeysEntered, Manager
 from busmgr.service.events import ReaderEvent
+from busmgr.service.state import SiteState
+from busmgr.service.status import reader_status
 
 _LATENCY_SAMPLES = 8
 _RECENT_EVENTS = 5
+_UID_BITS = (32, 56, 64, 80)
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,20 +26,22 @@ class Row:
     card: CardArrived | None
     """The latest, which may have left."""
     present: bool
+    contacts: Mapping[str, Any]
     latency: float | None
     timeouts: int
     bad_frames: int
     noise_bytes: int
 
     def record(self) -> dict[str, object]:
-        card = self.card if self.present else None
+        """Its JSON form."""
         return {
             "reader": self.reader,
             "line": self.line,
             "model": self.model,
             "address": self.address,
             "state": self.state,
-            "card": card and notations(card.uid) | {"partial": card.partial},
+            "card": _card_record(self.card) if self.card and self.present else None,
+            **self.contacts,
             "latency_ms": None if self.latency is None else round(self.latency * 1000, 1),
             "timeouts": self.timeouts,
             "bad_frames": self.bad_frames,
@@ -44,64 +49,91 @@ class Row:
         }
 
 
-def notations(uid: Uid) -> dict[str, object]:
+def notations(card: CardArrived) -> dict[str, str]:
     """As text, since a long UID's number is too large for some JSON readers."""
+    uid = card.uid
+    if card.bits is not None and (card.bits not in _UID_BITS or card.number is not None):
+        return {"uid": str(uid)}  # a Wiegand frame, or the like, and not a chip's UID
     return {
         "uid": str(uid),
         "decimal": str(uid.decimal("big")),
         "decimal_reversed": str(uid.decimal("little")),
         "wiegand_26": str(uid.wiegand(26)),
         "wiegand_34": str(uid.wiegand(34)),
+        "wiegand_26_reversed": str(uid.wiegand(26, "little")),
+        "wiegand_34_reversed": str(uid.wiegand(34, "little")),
     }
 
 
+def _card_record(card: CardArrived) -> dict[str, object]:
+    record = {name: getattr(card, name) for name in ("partial", "already_present", "card_type")}
+    if card.bits is not None:
+        record |= {"bits": card.bits, "facility": card.facility, "number": card.number}
+    return notations(card) | record
+
+
+def contacts_text(record: Mapping[str, Any]) -> str:
+    """From the fields of `SiteState.contact_record`."""
+    states = [*record.get("inputs", {}).items(), *record.get("outputs", {}).items()]
+    words = [f"{name} {'on' if active else 'off'}" for name, active in states]
+    return ", ".join(["TAMPER"] * bool(record.get("tamper")) + words)
+
+
 class Board:
-    def __init__(self, site: Manager) -> None:
-        self.recent: deque[Event] = deque(maxlen=_RECENT_EVENTS)
+    def __init__(self, site: Manager | None = None) -> None:
+        """With no site of its own, it knows the readers that `sample` is given."""
+        self.state = SiteState()
+        self.recent: deque[ReaderEvent] = deque(maxlen=_RECENT_EVENTS)
         self.latest_card: CardArrived | None = None
-        self.lines_down: dict[str, str] = {}
-        """Why, by line."""
         self._site = site
         self._cards: dict[str, CardArrived] = {}
-        self._present: set[str] = set()
-        self._samples = {name: deque([Counters()], _LATENCY_SAMPLES) for name in site.readers}
+        self._samples: dict[str, deque[Mapping[str, Any]]] = {}
+        self.sample()
+
+    def __contains__(self, reader: str) -> bool:
+        return reader in self._samples
+
+    def start_from(self, standing: Iterable[Event]) -> None:
+        """Replace the state with a daemon's, given the events that still hold."""
+        self.state = SiteState()
+        for event in standing:
+            self.state.note(event)
+        self._cards |= self.state.cards
+        self.latest_card = max(self._cards.values(), key=lambda card: card.time, default=None)
 
     def note(self, event: Event) -> None:
+        """Take an event into account. Of a keypad entry nothing is kept."""
+        self.state.note(event)
         if isinstance(event, CardArrived):
             self.latest_card = self._cards[event.reader] = event
-            self._present.add(event.reader)
-        elif isinstance(event, CardLeft):
-            self._present.discard(event.reader)
-        elif isinstance(event, LineDown):
-            self.lines_down[event.line] = event.reason
-        elif isinstance(event, LineUp):
-            self.lines_down.pop(event.line, None)
-        if isinstance(event, ReaderEvent):
+        if isinstance(event, ReaderEvent) and not isinstance(event, KeysEntered):
             self.recent.append(event)
 
-    def sample(self) -> None:
+    def sample(self, readers: Sequence[Mapping[str, Any]] = ()) -> None:
         """Latency is the mean since the oldest of the last few samples."""
-        for name, samples in self._samples.items():
-            samples.append(self._site.readers[name].counters)
+        if self._site is not None:
+            readers = [reader_status(each, self.state) for each in self._site.readers.values()]
+        earlier, self._samples = self._samples, {}
+        for reader in readers:
+            samples = earlier.get(reader["reader"]) or deque(maxlen=_LATENCY_SAMPLES)
+            samples.append(reader)
+            self._samples[reader["reader"]] = samples
 
     def rows(self) -> list[Row]:
+        """One for each reader."""
         return [self.row(name) for name in self._samples]
 
     def row(self, name: str) -> Row:
-        reader, then = self._site.readers[name], self._samples[name][0]
-        now = reader.counters
-        answers = sum(now.latency_counts) - sum(then.latency_counts)
-        state = {None: "starting", True: "online", False: "offline"}[reader.online]
+        """One reader as it is now."""
+        samples, site = self._samples[name], self._site
+        reader = samples[-1] if site is None else reader_status(site.readers[name], self.state)
+        now, then = reader["counters"], samples[0]["counters"]
+        answers, seconds = (now[key] - then[key] for key in ("answers", "latency_seconds"))
         return Row(
-            reader=name,
-            line=reader.bus.name,
-            model=reader.model,
-            address=reader.address,
-            state="line down" if reader.bus.name in self.lines_down else state,
+            **{key: reader[key] for key in ("reader", "line", "model", "address", "state")},
             card=self._cards.get(name),
-            present=name in self._present,
-            latency=(now.latency_seconds - then.latency_seconds) / answers if answers else None,
-            timeouts=now.timeouts,
-            bad_frames=now.bad_frames,
-            noise_bytes=now.noise_bytes,
+            present=name in self.state.cards,
+            contacts=self.state.contact_record(name),
+            latency=seconds / answers if answers > 0 else None,  # a reload resets the counters
+            **{key: now[key] for key in ("timeouts", "bad_frames", "noise_bytes")},
         )

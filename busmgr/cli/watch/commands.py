@@ -6,8 +6,8 @@ from busmgr.cli.shared.options import ConfigFile, Json
 def watch(config: ConfigFile, as_json: Json = False) -> None:
     """Show readers, cards, latency and errors, live.
 
-    It polls the site itself, so stop busmgr run first. Ctrl-C ends it. With --json, or without a
-    terminal, it prints a reader's row whenever its state, its card or its errors change.
+    It goes through the daemon if one runs with [control], and else polls the site itself. Ctrl-C
+    ends it. With --json, or without a terminal, it prints a reader's row whenever it changes.
     """
     from busmgr.cli.watch.live import run_watch
 

@@ -9,8 +9,8 @@ from rich.console import Console, ConsoleOptions, RenderResult
 from rich.text import Text
 
 from busmgr.cli.shared.report import printable
-from busmgr.cli.watch.board import Board, Row, notations
-from busmgr.service import CardArrived
+from busmgr.cli.watch.board import Board, Row, contacts_text, notations
+from busmgr.service import CardArrived, InputChanged, OutputChanged, TamperChanged
 from busmgr.service.events import CardEvent, ReaderEvent
 
 _STATE_STYLES = {"online": "green", "starting": "yellow"}
@@ -20,6 +20,8 @@ _NOTATIONS = {
     "decimal_reversed": "reversed",
     "wiegand_26": "Wiegand 26",
     "wiegand_34": "Wiegand 34",
+    "wiegand_26_reversed": "26 reversed",
+    "wiegand_34_reversed": "34 reversed",
 }
 _LONGEST_NAME = 24
 _GAP = 2
@@ -31,11 +33,13 @@ class _Column(NamedTuple):
     need: int
     """The least needed go first when the terminal is narrow."""
     right: bool = False
+    optional: bool = False
+    """Left out while it is empty in every row."""
 
 
-def _name(text: str) -> Text:
-    name = Text(printable(text))
-    name.truncate(_LONGEST_NAME, overflow="ellipsis")
+def _name(text: str, style: str = "", longest: int = _LONGEST_NAME) -> Text:
+    name = Text(printable(text), style)
+    name.truncate(longest, overflow="ellipsis")
     return name
 
 
@@ -43,14 +47,34 @@ def _state_style(state: str) -> str:
     return _STATE_STYLES.get(state, "bold red")
 
 
-def _card(notation: str, need: int) -> _Column:
+def _card(heading: str, need: int, *, optional: bool = False) -> _Column:
     def cell(row: Row) -> Text:
-        if row.card is None or (row.card.partial and notation != "uid"):
+        if row.card is None:
             return Text()
-        text = f"{notations(row.card.uid)[notation]}{'+' * row.card.partial}"
-        return Text(text, "bold cyan" if row.present else "dim")
+        text = _card_details(row.card).get(heading, "")
+        if heading == "UID":
+            text += "+" * row.card.partial + "*" * row.card.already_present
+        return _name(text, "bold cyan" if row.present else "dim", _LONGEST_NAME + 2)
 
-    return _Column(_NOTATIONS[notation], cell, need)
+    return _Column(heading, cell, need, optional=optional)
+
+
+def _card_details(card: CardArrived) -> dict[str, str]:
+    """By their headings. The start of a UID is no number."""
+    found = list(notations(card).items())[: 1 if card.partial else None]
+    details = {_NOTATIONS[notation]: text for notation, text in found}
+    if card.number is not None:
+        details["facility,number"] = f"{card.facility},{card.number}"
+    if card.bits is not None:
+        details["bits"] = str(card.bits)
+    if card.card_type is not None:
+        details["type"] = card.card_type
+    return details
+
+
+def _contacts(row: Row) -> Text:
+    style = "bold red" if row.contacts.get("tamper") else ""
+    return _name(contacts_text(row.contacts), style, 2 * _LONGEST_NAME)
 
 
 def _count(number: int) -> Text:
@@ -58,20 +82,26 @@ def _count(number: int) -> Text:
 
 
 _COLUMNS = (
-    _Column("reader", lambda row: _name(row.reader), 14),
-    _Column("line", lambda row: _name(row.line), 8),
-    _Column("model", lambda row: Text(row.model), 6),
-    _Column("address", lambda row: Text("" if row.address is None else str(row.address)), 5, True),
-    _Column("state", lambda row: Text(row.state, _state_style(row.state)), 13),
-    _card("uid", 12),
-    _card("decimal", 4),
-    _card("decimal_reversed", 2),
-    _card("wiegand_26", 3),
-    _card("wiegand_34", 1),
-    _Column("ms", lambda row: Text(f"{row.latency * 1e3:.1f}" if row.latency else ""), 10, True),
-    _Column("lost", lambda row: _count(row.timeouts), 11, True),
-    _Column("bad", lambda row: _count(row.bad_frames), 9, True),
-    _Column("noise", lambda row: _count(row.noise_bytes), 7, True),
+    _Column("reader", lambda row: _name(row.reader), 20),
+    _Column("line", lambda row: _name(row.line), 12),
+    _Column("model", lambda row: Text(row.model), 10),
+    _Column("address", lambda row: Text("" if row.address is None else str(row.address)), 9, True),
+    _Column("state", lambda row: Text(row.state, _state_style(row.state)), 19),
+    _card("UID", 18),
+    _card("facility,number", 16, optional=True),
+    _card("bits", 3, optional=True),
+    _card("type", 2, optional=True),
+    _card("decimal", 8),
+    _card("reversed", 6),
+    _card("Wiegand 26", 7),
+    _card("Wiegand 34", 5),
+    _card("26 reversed", 4),
+    _card("34 reversed", 1),
+    _Column("contacts", _contacts, 17, optional=True),
+    _Column("ms", lambda row: Text(f"{row.latency * 1e3:.1f}" if row.latency else ""), 14, True),
+    _Column("lost", lambda row: _count(row.timeouts), 15, True),
+    _Column("bad", lambda row: _count(row.bad_frames), 13, True),
+    _Column("noise", lambda row: _count(row.noise_bytes), 11, True),
 )
 
 
@@ -81,9 +111,9 @@ class Screen:
     def __init__(self, title: str, board: Board) -> None:
         self._title = title
         self._rows = board.rows()
-        self._recent = [event for event in board.recent if isinstance(event, ReaderEvent)]
+        self._recent = list(board.recent)
         self._card = board.latest_card
-        self._lines_down = dict(board.lines_down)
+        self._lines_down = {name: it.reason for name, it in board.state.lines_down.items()}
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         width, height = options.size
@@ -118,7 +148,11 @@ def _table(rows: Sequence[Row], width: int, room: int) -> list[Text]:
         kept = {row.reader for row in ranked[: max(1, room - 1)]}
         shown, hidden = [row for row in rows if row.reader in kept], ranked[len(kept) :]
     grid = {column: [Text(column.heading, "bold"), *map(column.cell, shown)] for column in _COLUMNS}
-    widths = {column: max(cell.cell_len for cell in cells) for column, cells in grid.items()}
+    widths = {
+        column: max(cell.cell_len for cell in cells)
+        for column, cells in grid.items()
+        if not column.optional or any(cells[1:])
+    }
     while len(widths) > 2 and sum(widths.values()) + _GAP * (len(widths) - 1) > width:
         del widths[min(widths, key=lambda column: column.need)]
     for column, size in widths.items():
@@ -134,8 +168,9 @@ def _table(rows: Sequence[Row], width: int, room: int) -> list[Text]:
 
 
 def _urgency(row: Row) -> tuple[bool, bool, float, int]:
+    well = row.state == "online" and not row.contacts.get("tamper")
     tapped = 0.0 if row.card is None else row.card.time.timestamp()
-    return not row.present, row.state == "online", -tapped, -row.timeouts - row.bad_frames
+    return not row.present, well, -tapped, -row.timeouts - row.bad_frames
 
 
 def _card_lines(card: CardArrived, width: int) -> list[Text]:
@@ -143,22 +178,35 @@ def _card_lines(card: CardArrived, width: int) -> list[Text]:
     heading = f"Latest card, at {card.reader}"
     if card.partial:
         heading += ": only the start of its UID"
-    elif card.uid.is_random:
+    elif card.uid.is_random and card.number is None:
         heading += ": a random UID, new at each tap"
+    if card.already_present:
+        heading += " (already present)"
     lines = [Text(printable(heading), "bold"), Text()]
-    for notation, value in list(notations(card.uid).items())[: 1 if card.partial else None]:
-        label = _NOTATIONS[notation]
+    for label, value in _card_details(card).items():
         if lines[-1] and lines[-1].cell_len + cell_len(f"{label} {value}") + _GAP > width:
             lines.append(Text())
-        lines[-1].append(f"{' ' * _GAP * bool(lines[-1])}{label} ", "dim").append(
-            str(value), "cyan"
-        )
+        lines[-1].append(f"{' ' * _GAP * bool(lines[-1])}{label} ", "dim").append(value, "cyan")
     return lines
 
 
 def _event_line(event: ReaderEvent) -> Text:
-    uid = f"{event.uid} at " if isinstance(event, CardEvent) else ""
     return Text.assemble(
         (f"{event.time.astimezone():%H:%M:%S}  ", "dim"),
-        printable(f"{event.kind.replace('_', ' '):14}  {uid}{event.reader}"),
+        printable(f"{event.kind.replace('_', ' '):14}  {_subject(event)}{event.reader}"),
     )
+
+
+def _subject(event: ReaderEvent) -> str:
+    match event:
+        case CardArrived(already_present=True):
+            return f"{event.uid} already present at "
+        case CardEvent():
+            return f"{event.uid} at "
+        case InputChanged(name=None):
+            return f"#{event.input} {'on' if event.active else 'off'} at "
+        case InputChanged() | OutputChanged():
+            return f"{event.name} {'on' if event.active else 'off'} at "
+        case TamperChanged():
+            return f"{'tripped' if event.active else 'clear'} at "
+    return ""

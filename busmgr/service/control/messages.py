@@ -105,8 +105,11 @@ def error_in(reply: Mapping[str, Any]) -> Exception:
     return error
 
 
-def event_from(record: Mapping[str, Any]) -> events.Event:
-    """The reverse of `Event.to_json`."""
+def pack_event(event: events.Event) -> Any:
+    return json.loads(event.to_json())
+
+
+def unpack_event(record: Mapping[str, Any]) -> events.Event:
     fields = {**record, "time": datetime.fromisoformat(record["time"])}
     if "uid" in fields:
         fields["uid"] = Uid.of_any_length(fields["uid"])

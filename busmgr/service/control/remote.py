@@ -20,7 +20,7 @@ from busmgr.service.control.messages import pack, unpack
 
 # One call may be many exchanges, on a slow and busy line.
 _PATIENCE = 120.0
-_CHANGES = ("write", "set_", "change_", "increment", "decrement", "lock", "format")
+_CHANGES = ("write", "set_", "change_", "increment", "decrement", "format")
 
 
 @asynccontextmanager

@@ -1,11 +1,10 @@
 """Answering the control socket."""
 
 import asyncio
-import json
 import socket
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -15,12 +14,18 @@ from busmgr.service.commands import COMMANDS, CommandRunner, RequestError, find_
 from busmgr.service.config import ControlConfig
 from busmgr.service.control import sessions
 from busmgr.service.control.connection import Connection
-from busmgr.service.control.messages import CARRIED_ERRORS, LARGEST_REQUEST, error_reply, pack
+from busmgr.service.control.messages import (
+    CARRIED_ERRORS,
+    LARGEST_REQUEST,
+    error_reply,
+    pack,
+    pack_event,
+)
 from busmgr.service.control.socket_file import listening_at
 from busmgr.service.events import Event
 from busmgr.service.feed import Feed
 from busmgr.service.status import DaemonParts, daemon_status, reader_status
-from busmgr.service.tasks import cancel_all, first_to_end
+from busmgr.service.tasks import cancel_all
 
 MOST_CLIENTS = 32
 _RETRY_EVERY = 5.0
@@ -133,31 +138,18 @@ class ControlServer:
         return {"ok": True, **await self._runner.run(parse(request), reader)}
 
     async def _stream(self, connection: Connection) -> None:
+        """The events that still hold, then each new one, with samples of the counters between."""
         site, state = self._daemon.site, self._daemon.state
-
-        async def send_sample() -> None:
-            readers = await self._paced(
-                lambda: [reader_status(reader, state) for reader in site.readers.values()]
-            )
-            await connection.send({"ok": True, "readers": readers})
-
-        async def send_samples() -> None:
-            while True:
-                await asyncio.sleep(_SAMPLE_EVERY)
-                await send_sample()
-
-        async def send_events() -> None:
-            async for event in events:
-                await connection.send({"ok": True, "event": json.loads(event.to_json())})
-
-        standing, events = state.events(), self._events.subscribe(replay=False)
-        await connection.send({"ok": True, "state": [json.loads(e.to_json()) for e in standing]})
-        await send_sample()
-        tasks = [asyncio.create_task(job()) for job in (send_samples, send_events)]
-        try:
-            await first_to_end(tasks)
-        finally:
-            await cancel_all(tasks)
+        while True:
+            reloads, events = state.reloads, self._events.subscribe(replay=False)
+            await connection.send({"ok": True, "standing": list(map(pack_event, state.events()))})
+            while state.reloads == reloads:
+                readers = await self._paced(
+                    lambda: [reader_status(reader, state) for reader in site.readers.values()]
+                )
+                await connection.send({"ok": True, "readers": readers})
+                for event in await _next_events(events):
+                    await connection.send({"ok": True, "event": pack_event(event)})
 
     async def _paced(self, describe: Callable[[], object]) -> object:
         """However many clients ask, and however often, polling keeps its time."""
@@ -167,3 +159,13 @@ class ControlServer:
             began, description = time.thread_time(), describe()
             self._rested_at = clock() + (time.thread_time() - began) / _SHARE_FOR_STATUS
         return description
+
+
+async def _next_events(events: AsyncIterator[Event]) -> list[Event]:
+    """Those of the time between two samples."""
+    found = []
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_SAMPLE_EVERY):
+            while True:
+                found.append(await anext(events))
+    return found

@@ -36,8 +36,10 @@ class Commands:
         self._running: dict[asyncio.Task[None], str] = {}
         self._log = Log()
 
-    def receive(self, topic: str, payload: bytes, *, retained: bool, age: float) -> None:
-        """`age` is the longest that it can have been on its way."""
+    def receive(
+        self, topic: str, payload: bytes, *, retained: bool, age: float, busy: bool = False
+    ) -> None:
+        """`age` is the longest that it can have been on its way. `busy` has it refused."""
         stem, fields = topic.rpartition("/")[0], json_object(payload)
         request_id = fields.pop("id", None)
         if type(request_id) not in (str, int) or len(str(request_id)) > LONGEST_ID:
@@ -61,7 +63,7 @@ class Commands:
             if request_id is None:
                 problem = "send a JSON object with an id: short text or an integer"
                 raise RequestError("malformed", problem)
-            command, reader = parse(fields), self._reader_with_room(stem.rpartition("/")[2])
+            command, reader = parse(fields), self._reader_with_room(stem.rpartition("/")[2], busy)
             self._check_allowed(command, reader)
         except RequestError as error:
             refuse(error)
@@ -75,12 +77,12 @@ class Commands:
         for task in self._running:
             task.cancel()
 
-    def _reader_with_room(self, level: str) -> Reader:
+    def _reader_with_room(self, level: str, busy: bool) -> Reader:
         name = unquote(level)
         # Only in its one spelling, or an ACL could be dodged.
         reader = find_reader(self._site, name if escape(name) == level else None)
         waiting = list(self._running.values())
-        if len(waiting) >= MOST_AT_ONCE or waiting.count(name) >= MOST_FOR_A_READER:
+        if busy or len(waiting) >= MOST_AT_ONCE or waiting.count(name) >= MOST_FOR_A_READER:
             raise RequestError("busy", "too many commands are waiting; wait for their replies")
         return reader
 

@@ -38,6 +38,7 @@ class Outbox:
         return len(self._waiting)
 
     def add(self, entry: Entry) -> None:
+        """Owe one more. Past the capacity the oldest is left to the journal, or lost."""
         self._waiting[entry.event.id] = entry
         self._added.set()
         if len(self._waiting) > self._capacity:

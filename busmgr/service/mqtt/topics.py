@@ -4,6 +4,9 @@ import hashlib
 import re
 from urllib.parse import quote
 
+ONLINE, OFFLINE = "online", "offline"
+ON, OFF = "on", "off"
+
 _SPECIAL = re.compile(r"[/+#%\x00-\x1f\x7f-\x9f]|^\$")
 
 
@@ -26,10 +29,16 @@ class Topics:
         self.root = f"busmgr/{escape(site)}"
         self.log = f"{self.root}/log"
         self.status = f"{self.root}/status"
-        self.commands = f"{self.root}/+/command"
 
-    def of(self, reader: str, leaf: str) -> str:
-        return f"{self.root}/{escape(reader)}/{leaf}"
+    def of(self, reader: str, *path: str) -> str:
+        """One of a reader's topics."""
+        return "/".join([self.root, *map(escape, (reader, *path))])
 
-    def discovery(self, component: str, reader: str) -> str:
-        return f"homeassistant/{component}/{discovery_id(self.site)}/{discovery_id(reader)}/config"
+    def of_all(self, leaf: str) -> str:
+        """A filter for one topic of every reader."""
+        return f"{self.root}/+/{leaf}"
+
+    def discovery(self, component: str, reader: str, *path: str) -> str:
+        """Where Home Assistant looks for a reader, or for a part of one."""
+        entity = discovery_id("\n".join((reader, *path)))  # which no name can contain
+        return f"homeassistant/{component}/{discovery_id(self.site)}/{entity}/config"
