@@ -100,13 +100,23 @@ class Visitors:
         """The reader hears now one card, now the other."""
         taps = [self._begin(door, self.new_badge(), "wallet") for _ in range(2)]
         while (left := taps[0].began + seconds - now()) > 0.001:
-            await door.sim.tap(taps[0].badge.card, min(left, self._choose.uniform(0.2, 0.5)))
+            await _show(taps[0], min(left, self._choose.uniform(0.2, 0.5)), taps)
             taps.reverse()
         for tap in taps:
             tap.ended = now()
 
     async def _weak(self, door, seconds):
         tap = self._begin(door, self.new_badge(), "weak")
-        await door.sim.tap(tap.badge.card, seconds / 2)
+        await _show(tap, seconds / 2, [tap])
         await asyncio.sleep(self._choose.uniform(0, door.leave_after - 0.5))
         await self._present(tap, seconds / 2)
+
+
+async def _show(tap, seconds, presentation):
+    """One part of a presentation, which a fault may cut short."""
+    sim = tap.door.sim
+    sim.present(tap.badge.card)
+    await asyncio.sleep(seconds)
+    for each in presentation:
+        each.interrupted |= tap.badge.card not in sim.field.cards
+    sim.remove()

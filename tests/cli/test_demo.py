@@ -1,3 +1,4 @@
+import re
 import signal
 
 from busmgr.cli.simulator.demo import SITE
@@ -11,6 +12,9 @@ async def test_the_demo_plays_through():
     assert (status, err) == (0, "")
     assert (out.count("card_arrived"), out.count("card_left")) == (taps, taps)
     assert (out.count("reader_offline"), out.count("reader_online")) == (1, len(SITE) + 1)
+    door = re.findall(r"(strike|door) (open|shut)\n", out)
+    assert [state for part, state in door if part == "strike"] == ["open", "shut"]
+    assert [state for part, state in door if part == "door"] == ["shut", "open", "shut"]
     assert f"{taps} of {taps} taps were reported exactly once" in out
 
 

@@ -20,10 +20,11 @@ from busmgr.cli.shared.errors import Status, fail
 from busmgr.cli.shared.logs import logging_to_stderr
 from busmgr.cli.shared.signals import run_until_stopped
 from busmgr.cli.simulator.site import SimSite
+from busmgr.readers import Reader
 from busmgr.service import CardArrived, CardLeft, Event, Manager, ReaderOffline, ReaderOnline
 from busmgr.service.config import load_config, to_toml
-from busmgr.service.events import CardEvent, LineEvent, ReaderEvent
-from busmgr.sim import MifareClassic, faults, serve_pty
+from busmgr.service.events import CardEvent, InputChanged, LineEvent, OutputChanged, ReaderEvent
+from busmgr.sim import MifareClassic, SimReader, SimRfidM1, faults, serve_pty
 
 
 class Door(NamedTuple):
@@ -49,10 +50,12 @@ LOSE_ONE_IN = 20
 
 _ROUND_OF_TAPS = 2.0
 _PAUSE = 0.6
+_STRIKE, _CONTACT, _UNLOCK_FOR = 0, 1, 1.5
 _PATIENCE = 20.0
 _STYLES = {
     "card_arrived": "bold green",
     "card_left": "blue",
+    "output_changed": "bold yellow",
     "reader_offline": "bold red",
     "line_down": "bold red",
 }
@@ -91,7 +94,7 @@ class Show:
             finished = False
             try:
                 with suppress(TimeoutError):
-                    await self._play()
+                    await self._play(manager)
                     finished = True
             finally:
                 running.cancel()
@@ -99,14 +102,14 @@ class Show:
         self._summarise(manager)
         self.succeeded = finished and self._arrivals == self._taps
 
-    async def _play(self) -> None:
+    async def _play(self, manager: Manager) -> None:
         first, second = SITE[:2]
         self._narrate(
             f"{len(SITE)} simulated readers on {len(self._site.lines)} pseudo-terminals. "
             f"One reply in {LOSE_ONE_IN} is lost on purpose."
         )
-        for _ in SITE:
-            await self._expect(ReaderOnline)
+        for _ in range(len(SITE) + 1):
+            await self._expect(ReaderOnline, InputChanged)
         await self._next_scene("A badge is tapped at each door in turn.")
         for door in SITE:
             await self._tap(door, _ROUND_OF_TAPS / len(SITE))
@@ -117,7 +120,20 @@ class Show:
         await self._next_scene("The power returns, and nobody has to do anything.")
         self._site.readers[first.name].power_on()
         await self._expect(ReaderOnline)
-        await self._tap(first, _PAUSE)
+        await self._next_scene("A badge opens that door, and its strike shuts by itself.")
+        await self._tap(first, 0)
+        await self._let_in(manager.readers[first.name], self._site.readers[first.name])
+
+    async def _let_in(self, door: Reader, simulated: SimReader) -> None:
+        assert isinstance(simulated, SimRfidM1)
+        await door.output(_STRIKE, True, seconds=_UNLOCK_FOR)
+        for is_open in True, False:
+            await asyncio.sleep(_UNLOCK_FOR / 4)
+            simulated.inputs[_CONTACT] = is_open
+            await self._expect(InputChanged)
+        async with asyncio.timeout(_PATIENCE):
+            while simulated.outputs[_STRIKE]:  # noqa: ASYNC110
+                await asyncio.sleep(_PAUSE)
 
     async def _tap(self, door: Door, seconds: float) -> None:
         reader, card = self._site.readers[door.name], MifareClassic(door.badge)
@@ -130,9 +146,9 @@ class Show:
         reader.remove()
         await self._expect(CardLeft)
 
-    async def _expect(self, kind: type[Event]) -> None:
+    async def _expect(self, *kinds: type[Event]) -> None:
         async with asyncio.timeout(_PATIENCE):
-            while not isinstance(await self._unread.get(), kind):
+            while not isinstance(await self._unread.get(), kinds):
                 pass
 
     async def _next_scene(self, story: str) -> None:
@@ -150,7 +166,7 @@ class Show:
             (f"{event.kind:16}", _STYLES.get(event.kind, "cyan")),
             f"{event.line if isinstance(event, LineEvent) else '':10}",
             f"{event.reader if isinstance(event, ReaderEvent) else '':13}",
-            str(event.uid) if isinstance(event, CardEvent) else "",
+            _detail(event),
         )
         row.rstrip()
         self._console.print(row)
@@ -180,12 +196,19 @@ class Show:
         )
 
 
+def _detail(event: Event) -> str:
+    if isinstance(event, InputChanged | OutputChanged):
+        return f"{event.name} {'open' if event.active else 'shut'}"
+    return str(event.uid) if isinstance(event, CardEvent) else ""
+
+
 def _write_config(folder: Path) -> Path:
     lines = {door.line: {"port": str(folder / door.line)} for door in SITE}
-    readers = {
+    readers: dict[str, dict[str, object]] = {
         door.name: {"line": door.line, "model": door.model, "address": door.address}
         for door in SITE
     }
+    readers[SITE[0].name] |= {"outputs": {"strike": _STRIKE}, "inputs": {"door": _CONTACT}}
     path = folder / "site.toml"
     path.write_text(to_toml({"lines": lines, "readers": readers}), encoding="utf-8")
     return path
