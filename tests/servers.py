@@ -64,13 +64,19 @@ class Server:
         return False
 
 
-def ser2net(folder, device, baudrate):
+DEBIAN_BANNER = r"\r\nser2net port \p device \d [\B] (Debian GNU/Linux)\r\n\r\n"
+
+
+def ser2net(folder, device, baudrate, *, mode="raw", banner=None, kick=True):
+    """`mode` is "raw", "telnet" or "rfc2217". Without `kick`, a second client is turned away."""
     port, path = free_port(), folder / "ser2net.yaml"
+    layer = {"raw": "", "telnet": "telnet,", "rfc2217": "telnet(rfc2217),"}[mode]
     path.write_text(
         "connection: &line\n"
-        f"  accepter: tcp(nodelay),{HOST},{port}\n"
+        f"  accepter: {layer}tcp(nodelay),{HOST},{port}\n"
         f"  connector: serialdev,{device},{baudrate}n81,local\n"
-        "  options:\n    kickolduser: true\n    chardelay: false\n"
+        f"  options:\n    kickolduser: {str(kick).lower()}\n    chardelay: false\n"
+        + (f"    banner: {banner}\n" if banner else "")
     )
     return Server(port, installed("ser2net"), "-n", "-u", "-c", path)
 

@@ -25,7 +25,6 @@ class Bus:
         """The workings, for handles and the manager. They may change in any release."""
         self._connection = self.line.connection
         self._scheduler = self.line.scheduler
-        self._connector = connector
 
     def __repr__(self) -> str:
         return f"<Bus {self.name} at {self.baudrate} baud>"
@@ -35,8 +34,11 @@ class Bus:
             raise RuntimeError(f"line {self.name} is already open")
         try:
             await self._connection.connect()
-        except LineDownError as error:
-            raise error.at(self.name) from error.__cause__
+        except BaseException as error:
+            await self._connection.aclose()  # a listen:// port would go on listening
+            if isinstance(error, LineDownError):
+                error.at(self.name)
+            raise
         self._connection.keep_open()
         return self
 
@@ -61,7 +63,7 @@ class Bus:
     @property
     def can_set_baudrate(self) -> bool:
         """Whether `set_baudrate` works: on a local port or RFC 2217, and not on a raw gateway."""
-        return getattr(self._connector, "can_set_baudrate", not self.is_gateway)
+        return getattr(self._connection.connector, "can_set_baudrate", not self.is_gateway)
 
     @property
     def echoes(self) -> bool | None:
@@ -97,6 +99,7 @@ def open_bus(
     name: str | None = None,
     parity: Parity = "none",
     stopbits: int = 1,
+    peer: str | None = None,
     rs485: bool = False,
     low_latency: bool = True,
     echo: EchoMode = "auto",
@@ -111,11 +114,13 @@ def open_bus(
     """Describe a line, which `async with` then opens. Times are in seconds.
 
     Args:
-        port: A device path, `socket://host:port`, or a simulated line.
-        baudrate: The line's speed. A gateway is not told, but timeouts depend on it.
+        port: A device path or a simulated line. For a gateway, `socket://host:port` if it is raw,
+            `rfc2217://host:port`, or `listen://address:port` if it dials in.
+        baudrate: The line's speed. A raw gateway is not told, but timeouts depend on it.
         name: What logs and errors call the line; by default, the port.
         parity: "none", "even" or "odd".
         stopbits: 1 or 2.
+        peer: The IP address of the one gateway that may dial in to a `listen://` port.
         rs485: Have the kernel drive the transceiver's direction. Failing to is an error.
         low_latency: Ask a USB adapter not to batch bytes, if it can.
         echo: Whether the adapter hears its own requests: "auto", "on" or "off".
@@ -127,7 +132,7 @@ def open_bus(
         quiet_time: The quiet after a lost reply that would not have named its sender.
         trace: Log every frame at debug level, with keys and card contents hidden.
     """
-    connector = connector_for(port)
+    connector = connector_for(port, peer)
     defaults = Timing(byte_timeout=_GATEWAY_BYTE_TIMEOUT) if connector.is_gateway else Timing()
     if allowance is None:
         allowance = _GATEWAY_ALLOWANCE if connector.is_gateway else _SERIAL_ALLOWANCE

@@ -2,14 +2,17 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 
 import anyio
 
 from busmgr._log import Log
+from busmgr.bus.ports.listen import ListeningConnector
 from busmgr.bus.ports.port import Connector, Port
+from busmgr.bus.ports.rfc2217 import Rfc2217Port
 from busmgr.bus.scheduler import Scheduler
 from busmgr.bus.settings import LineSettings
-from busmgr.errors import LineDownError
+from busmgr.errors import BusmgrError, LineDownError
 
 FIRST_BACKOFF = 0.1
 LONGEST_BACKOFF = 3.0
@@ -31,7 +34,9 @@ class _Receiver:
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.ended.is_set():
             self.ended.set()
-            self._on_lost(f"the port was lost ({exc}); check the cable. It will be reopened")
+            explained = isinstance(exc, LineDownError)
+            reason = f": {exc}" if explained else f" ({exc}); check the cable"
+            self._on_lost(f"the port was lost{reason}. It will be reopened")
 
 
 class Connection:
@@ -44,7 +49,7 @@ class Connection:
         self.is_up: bool | None = None
         self.on_change: Callable[[bool, str | None], None] | None = None
         self.opened = asyncio.Event()
-        self._connector = connector
+        self.connector = connector
         self._log = log
         self._on_open = on_open
         self._open: tuple[Port, _Receiver] | None = None
@@ -53,15 +58,20 @@ class Connection:
         self._silent_requests = 0
 
     async def connect(self) -> None:
+        """Make one attempt to open the port, or raise `LineDownError`."""
         receiver = _Receiver(self.scheduler, self._went_down)
+        settings = self.scheduler.settings
         try:
-            port = await self._connector.connect(receiver, self.scheduler.settings)
+            port = await self.connector.connect(receiver, settings)
         except BaseException:
             receiver.ended.set()
             raise
         self._open = port, receiver
         if receiver.ended.is_set():
             return
+        if self.scheduler.settings.baudrate != settings.baudrate:
+            with suppress(BusmgrError):  # it was changed while the port was being opened
+                port.set_baudrate(self.scheduler.settings.baudrate)
         self._silent_requests = 0
         self.scheduler.expect_port()
         self._on_open()
@@ -69,15 +79,23 @@ class Connection:
         self.opened.set()
         self._report(True, None)
 
+    async def confirm_speed(self) -> None:
+        """Raise `LineDownError` if a gateway refuses the speed last set, which it says late."""
+        if self._open is not None and isinstance(port := self._open[0], Rfc2217Port):
+            await port.confirm_settings()
+
     def keep_open(self) -> None:
+        """From now on, open the port whenever it is not open."""
         # Not a task group, which would wrap the errors of the caller's block in a group.
         self._task = asyncio.create_task(self._reconnect_for_ever(), name="busmgr line")
 
     @property
     def running(self) -> bool:
+        """Whether the port is being kept open."""
         return self._task is not None and not self._task.done()
 
     async def aclose(self) -> None:
+        """Close the port, and fail all who wait for it."""
         task, self._task = self._task, None
         self.scheduler.stop("the bus is closed")
         self.opened.clear()
@@ -90,6 +108,8 @@ class Connection:
                     task.cancel()
                     await asyncio.wait([task])
             finally:
+                if isinstance(self.connector, ListeningConnector):
+                    self.connector.stop_listening()
                 await self._disconnect()
 
     async def _reconnect_for_ever(self) -> None:
@@ -124,14 +144,14 @@ class Connection:
             return
         self.is_up = is_up
         if is_up:
-            self._log.info("line up", port=self._connector.name)
+            self._log.info("line up", port=self.connector.name)
         else:
             self._log.error("line down", reason=reason)
         if self.on_change is not None:
             self.on_change(is_up, reason)
 
     def _missed(self, last_heard: float, started: float) -> None:
-        if not self._connector.is_gateway or self._open is None:
+        if not self.connector.is_gateway or self._open is None:
             return
         if not self._silent_requests or last_heard >= self._silent_since:
             self._silent_since, self._silent_requests = started, 0

@@ -67,6 +67,8 @@ class LineSettings:
     timing: Timing
     trace: bool
     stopbits: int = 1
+    listen_only: bool = False
+    """Keep RTS low, so that an adapter that it switches leaves the line to another master."""
     guard_time: float = 0.0
     """The longest quiet that any reader on the line needs before a request."""
 

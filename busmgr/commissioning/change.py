@@ -8,7 +8,7 @@ import anyio
 from busmgr.bus import Bus
 from busmgr.commissioning import Progress, quietly
 from busmgr.commissioning.address_search import SEVERAL, AddressSearch, Finding
-from busmgr.commissioning.scan import find_easily_upset, tune
+from busmgr.commissioning.scan import find_easily_upset
 from busmgr.errors import (
     LOST_REPLY,
     BusmgrError,
@@ -72,15 +72,16 @@ class Change:
     ) -> Finding:
         """If the reader must be power-cycled, call `stored` and give that `wait` seconds."""
         bus, old = self._bus, self._bus.baudrate
-        if bus.is_gateway:
+        if not bus.can_set_baudrate:
             raise UnsupportedError(
-                "a gateway cannot follow a change of speed; connect the reader to a local adapter"
+                "a raw gateway cannot follow a change of speed; use rfc2217:// if it offers that, "
+                "or connect the reader to a local adapter"
             )
         reader = await self._locate()
         assert reader is not None
         if new == old:
             return reader
-        bus.set_baudrate(new)  # an adapter that cannot must say so before the reader is told
+        await Probe(bus).set_baudrate(new)  # a port that cannot must say so before the reader hears
         bus.set_baudrate(old)
         address = None if reader.unaddressed else reader.address
         failure = await self._tell(address, lambda handle: self.toolkit.set_baudrate(handle, new))
@@ -109,7 +110,6 @@ class Change:
         if upset:
             name = upset.model.model
             raise BusmgrError(f"the reader on this line is an {name}; use --model {name}")
-        tune(probe, speed)
         if by_serial_number:
             return None
         search = AddressSearch(probe, self.toolkit, self._model, self._progress)

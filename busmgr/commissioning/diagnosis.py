@@ -9,7 +9,7 @@ import anyio
 
 from busmgr.bus import Bus
 from busmgr.commissioning.address_search import SEVERAL, AddressSearch
-from busmgr.commissioning.scan import find_easily_upset, speeds_of, tune
+from busmgr.commissioning.scan import find_easily_upset, speeds_of, try_speed
 from busmgr.errors import BusmgrError, LineDownError, UnsupportedError
 from busmgr.readers import Reader
 from busmgr.readers.probe import Probe
@@ -121,7 +121,7 @@ class _Examination:
 
     async def _rule_out_the_easily_upset(self, speed: int | None) -> None:
         found = await find_easily_upset(self._probe, speed)
-        tune(self._probe, self._speed)
+        await try_speed(self._probe, self._speed)
         if found and not any(type(reader) is found.model for reader in self._readers.values()):
             self._upset = (
                 f"an {found.model.model} answers at {found.baudrate} baud, and would act on other "
@@ -147,7 +147,10 @@ class _Examination:
             if self._probe.echoes
             else "nothing comes back; "
         )
-        return "silence", f"{adapter}check the reader's power, the A/B polarity and the model"
+        advice = f"{adapter}check the reader's power, the A/B polarity and the model"
+        if not self._bus.can_set_baudrate:
+            advice += f", and that the gateway and the reader both run at {self._speed} baud"
+        return "silence", advice
 
     async def _seek(self, toolkit: Toolkit, reader: Reader) -> tuple[Cause, str] | None:
         """Look for it here with more patience, then at other speeds and other addresses."""
@@ -177,7 +180,7 @@ class _Examination:
         return None
 
     async def _try_speeds(self, search: AddressSearch, reader: Reader) -> tuple[Cause, str] | None:
-        if self._bus.is_gateway:
+        if not self._bus.can_set_baudrate:
             return None
         if not self._searched_other_speeds:
             self._searched_other_speeds = True
@@ -186,7 +189,7 @@ class _Examination:
             return "model", self._upset
         try:
             for speed in speeds_of(type(reader)):
-                if speed == self._speed or not tune(self._probe, speed):
+                if speed == self._speed or not await try_speed(self._probe, speed):
                     continue
                 if (found := await search.at(reader.address)) and not found.several:
                     return "speed", (
@@ -194,5 +197,5 @@ class _Examination:
                         "change the line's baudrate, or use busmgr set-baudrate"
                     )
         finally:
-            tune(self._probe, self._speed)
+            await try_speed(self._probe, self._speed)
         return None

@@ -21,10 +21,10 @@ def speeds_of(model: type[Reader]) -> list[int]:
     return [speed for speed in ordered if speed in model.baudrates]
 
 
-def tune(probe: Probe, baudrate: int) -> bool:
+async def try_speed(probe: Probe, baudrate: int) -> bool:
     """Change the port's speed. Returns whether the adapter can run at it."""
     try:
-        probe.bus.set_baudrate(baudrate)
+        await probe.set_baudrate(baudrate)
     except LineDownError:
         return False
     return True
@@ -41,7 +41,7 @@ async def find_easily_upset(
     jobs = _jobs([toolkit for toolkit in all_toolkits() if toolkit.obeys_noise], baudrate)
     for done, (toolkit, speed) in enumerate(jobs):
         progress(f"{toolkit.models[0].model} at {speed}", done, len(jobs))
-        if tune(probe, speed) and (
+        if await try_speed(probe, speed) and (
             found := await AddressSearch(probe, toolkit).take(thorough=False)
         ):
             if not found[0].several:
@@ -97,7 +97,7 @@ class Scan:
 
     async def _search(self, toolkit: Toolkit, speed: int, thorough: bool) -> list[Finding]:
         probe, known = self._probe, self._found.get(toolkit, [])
-        if not tune(probe, speed):
+        if not await try_speed(probe, speed):
             self._note(f"The adapter cannot run at {speed} baud, so that speed was left out.")
             return []
         # The pause also lets every reader give up on the last protocol's frames.

@@ -7,6 +7,7 @@ from typing import TypeVar
 from busmgr.bus import Bus, Done, Exchange, Operation, Repeat, Send, Step, timing
 from busmgr.bus.addressing import Address
 from busmgr.bus.caller import Caller
+from busmgr.errors import LineDownError
 
 T = TypeVar("T")
 
@@ -32,7 +33,19 @@ class Probe:
         # Not attached to the line: it is no reader, so it takes nobody's address.
         self._caller = Caller(bus.line, "probe", Address("probe", None), {})
 
+    async def set_baudrate(self, baudrate: int) -> None:
+        """Change the port's speed. If it refuses, raise `LineDownError` and keep the old one."""
+        if baudrate == (old := self.bus.baudrate):
+            return
+        try:
+            self.bus.set_baudrate(baudrate)
+            await self.bus.line.connection.confirm_speed()
+        except LineDownError:
+            self.bus.set_baudrate(old)
+            raise
+
     def wire_time(self, size: int) -> float:
+        """Seconds that so many bytes take on the line."""
         return size * self.bus.line.settings.character_time
 
     async def ask(

@@ -1,7 +1,7 @@
 """A simulated line: its readers, its faults, and a connection to it in memory."""
 
 import asyncio
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
@@ -16,6 +16,12 @@ from busmgr.sim.reader import HISTORY, SimReader
 
 R = TypeVar("R", bound=SimReader)
 Echo = Literal["whole", "bytewise", "joined"]
+
+# A reader that is asked faster than it can answer overruns, as a real one's buffer would.
+_MOST_OWED = 64
+_LONGEST_BACKLOG = 0.1
+READ_SIZE = 512
+"""The most that a host should take from its client at a time."""
 
 
 class Host(Protocol):
@@ -42,9 +48,11 @@ class Injection:
     _seen: int = 0
 
     def stop(self) -> None:
+        """Switch the fault off."""
         self.times = self.hits
 
     def strikes(self, reader: SimReader, command: str | None, random: Random) -> bool:
+        """Whether the fault applies this time."""
         if self.times == self.hits or self.reader not in (None, reader):
             return False
         if self.command not in (None, command):
@@ -86,6 +94,10 @@ class SimLine:
         self.host: Host | None = None
         self._plugged = True
         self._busy_until: dict[SimReader | None, float] = {}
+        self._owed: defaultdict[SimReader, deque[float]] = defaultdict(
+            lambda: deque(maxlen=_MOST_OWED)
+        )
+        """When each reader's latest answers end."""
         self.heard_at: float | None = None
         """When the bytes that readers are now hearing came off the wire."""
         self._held_echo = b""
@@ -98,6 +110,7 @@ class SimLine:
         return self._medium.collisions
 
     def add(self, reader: R) -> R:
+        """Connect a reader, and return it."""
         reader.line = self
         reader.baudrate = reader.baudrate or self.baudrate
         self.readers.append(reader)
@@ -134,9 +147,11 @@ class SimLine:
             host.receiver.connection_lost(OSError("the device was disconnected"))
 
     def plug(self) -> None:
+        """Put the in-memory adapter back."""
         self._plugged = True
 
     async def connect(self, receiver: Receiver, settings: LineSettings) -> Port:
+        """Open the in-memory adapter, as `open_bus` does."""
         if not self._plugged or self.host is not None:
             raise LineDownError(f"{self.name} is {'in use' if self._plugged else 'unplugged'}")
         port = _MemoryPort(self, receiver, settings.baudrate)
@@ -146,15 +161,25 @@ class SimLine:
     # For hosts.
 
     def attach_host(self, host: Host) -> None:
+        """Make this the master's end of the line."""
         self.host = host
         for reader in self.readers:
             reader.host_connected()
 
     def detach_host(self, host: Host) -> None:
+        """Leave the line without a master, if this is the one."""
         if self.host is host:
             self.host = None
 
+    def hold_back(self, pause: Callable[[], object], resume: Callable[[], object]) -> None:
+        """Have a host read no faster than the wire carries, so that a flood blocks its writer."""
+        loop = asyncio.get_running_loop()
+        if (until := self._busy_until.get(None, 0.0) - _LONGEST_BACKLOG) > loop.time():
+            pause()
+            loop.call_at(until, resume)
+
     def from_host(self, data: bytes) -> None:
+        """Put the host's bytes on the wire, after any that are still going out."""
         self.requests.append(data)
         now, speed = asyncio.get_running_loop().time(), self._host_speed()
         start = max(now, self._busy_until.get(None, now))
@@ -172,11 +197,17 @@ class SimLine:
     # For readers.
 
     def lets_through(self, reader: SimReader, command: str) -> bool:
+        """Whether a command reaches its reader, or a fault swallows it."""
         return not self._striking(reader, command, lambda fault: fault.swallows_request())
 
     def carry_answer(
         self, reader: SimReader, data: bytes, delay: float, command: str | None
     ) -> float:
+        """Send a reader's answer after `delay` seconds. Returns when it will have ended."""
+        # Timed from when the request ended, so that a late timer does not slow the line down.
+        now = self.heard_at or asyncio.get_running_loop().time()
+        if len(owed := self._owed[reader]) == _MOST_OWED and owed[0] > now:
+            return owed[-1]
         self.replies.append((reader, data))
         bursts = [Burst(delay, data)]
         for fault in self._striking(reader, command, lambda fault: not fault.swallows_request()):
@@ -189,11 +220,10 @@ class SimLine:
                 echo, self._held_echo = self._held_echo, b""
                 self._to_host(echo + heard)
 
-        # Timed from when the request ended, so that a late timer does not slow the line down.
-        now = self.heard_at or asyncio.get_running_loop().time()
         at = max(now, self._busy_until.get(reader, now))
         for pause, part in bursts:
             at = self._busy_until[reader] = self._medium.carry(part, at + pause, speed, arrive)
+        owed.append(at)
         return at if bursts else at + delay
 
     def _striking(

@@ -2,10 +2,16 @@
 
 import asyncio
 import errno
+import fcntl
 import os
+import re
 import resource
 import socket
+import termios
 import time
+from array import array
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -60,22 +66,104 @@ async def test_rs485_mode_that_fails_is_an_error_and_leaks_nothing():
         assert descriptors() == before
 
 
-async def test_parity_and_rs485_reach_the_port(monkeypatch):
-    asked = {}
-    for name in "parity", "rs485_mode":  # a pseudo-terminal has neither
-        spy = property(
-            getattr(serial.Serial, name).fget,
-            lambda port, value, name=name: (
-                asked.update({name: value}),
-                setattr(port, f"_{name}", "N" if name == "parity" else None),
-            ),
-        )
-        monkeypatch.setattr(serial.Serial, name, spy)
-    async with serve_pty(SimLine()) as pty, busmgr.open_bus(pty.port, parity="even", rs485=True):
-        assert (asked["parity"], asked["rs485_mode"].rts_level_for_tx) == ("E", True)
+async def test_parity_reaches_the_port(monkeypatch):
+    asked = []  # a pseudo-terminal has none
+
+    def spy(port, value):
+        asked.append(value)
+        port._parity = "N"
+
+    monkeypatch.setattr(serial.Serial, "parity", property(serial.Serial.parity.fget, spy))
+    async with serve_pty(SimLine()) as pty, busmgr.open_bus(pty.port, parity="even"):
+        assert asked[-1] == "E"
 
 
-@pytest.mark.parametrize("url", ["rfc2217://127.0.0.1:1", "socket://127.0.0.1", "socket://:x"])
+@pytest.mark.parametrize(("stopbits", "parity", "bits"), [(1, "none", 10), (2, "odd", 12)])
+def test_stop_bits_count_in_the_character_time(stopbits, parity, bits):
+    bus = busmgr.open_bus(SimLine(), 9600, stopbits=stopbits, parity=parity)
+    assert bus.line.settings.character_time == bits / 9600
+
+
+async def test_stop_bits_reach_the_port_and_outlast_a_change_of_speed():
+    async with serve_pty(SimLine()) as pty:
+        with other_program(pty) as fd:
+            async with busmgr.open_bus(pty.port, stopbits=2) as bus:
+                bus.set_baudrate(9600)
+                assert termios.tcgetattr(fd)[2] & termios.CSTOPB
+
+
+@pytest.mark.parametrize(
+    ("board", "wanted"),
+    [([0x04, 3, 5], [0x05, 3, 5]), ([0x13, 0, 1], [0x13, 0, 1]), ([0, 0, 0], [0x03, 0, 0])],
+    ids=["active low", "already on", "never set up"],
+)
+async def test_rs485_mode_keeps_the_boards_polarity_and_delays(monkeypatch, board, wanted):
+    kernel, real = array("I", board + [0] * 5), fcntl.ioctl
+
+    def ioctl(fd, request, *arguments):
+        if request == 0x542E:
+            arguments[0][:] = kernel
+        elif request == 0x542F:
+            kernel[:] = array("I", arguments[0])
+        else:
+            return real(fd, request, *arguments)
+        return 0
+
+    monkeypatch.setattr(fcntl, "ioctl", ioctl)
+    async with serve_pty(SimLine()) as pty, busmgr.open_bus(pty.port, rs485=True) as bus:
+        bus.set_baudrate(9600)
+    assert list(kernel[:3]) == wanted
+
+
+async def test_a_port_that_only_listens_never_raises_rts(monkeypatch):
+    levels = []
+    monkeypatch.setattr(serial.Serial, "_update_dtr_state", lambda port: None)  # a pty has none
+    monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda port: levels.append(port.rts))
+    async with serve_pty(SimLine()) as pty:
+        line = busmgr.open_bus(pty.port).line
+        settings = replace(line.settings, listen_only=True)
+        await (await line.connection.connector.connect(None, settings)).aclose()
+    assert levels == [False]
+
+
+@contextmanager
+def other_program(pty):
+    fd = os.open(pty.port, os.O_RDWR | os.O_NOCTTY)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def is_exclusive(fd):
+    """By TIOCGEXCL, since the flag does not stop root from opening the port."""
+    return any(fcntl.ioctl(fd, 0x80045440, bytes(4)))
+
+
+async def test_programs_that_take_no_lock_are_kept_off_an_open_port():
+    async with serve_pty(SimLine()) as pty:
+        with other_program(pty) as fd:
+            async with busmgr.open_bus(pty.port):
+                await opening_fails(pty.port, "in use")
+                await asyncio.sleep(0.6)  # the simulator looks for an owner meanwhile
+                assert is_exclusive(fd)
+            assert not is_exclusive(fd)
+
+
+async def test_a_simulated_port_is_freed_when_its_owner_is_killed():
+    async with serve_pty(SimLine()) as pty:
+        with other_program(pty) as fd:
+            fcntl.ioctl(fd, termios.TIOCEXCL)
+            await until(lambda: not is_exclusive(fd))
+
+
+@pytest.mark.parametrize("port", ["127.0.0.1:47485", "gateway.example:4001", "[::1]:4001"])
+async def test_a_host_and_port_with_no_scheme(port, tmp_path):
+    await opening_fails(port, re.escape(f"write socket://{port}"))
+    await opening_fails(tmp_path / port, re.escape(f"write socket://{port}"))  # as from a config
+
+
+@pytest.mark.parametrize("url", ["telnet://127.0.0.1:1", "rfc2217://127.0.0.1", "socket://:x"])
 def test_a_url_that_cannot_work(url):
     with pytest.raises(busmgr.ConfigError, match="socket://host:port"):
         busmgr.open_bus(url)

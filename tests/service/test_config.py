@@ -147,7 +147,7 @@ MISTAKES = [
     (with_line_key("byte_timeout = 0"), r"lines.lobby: byte_timeout must be more than 0"),
     (with_line_key("allowance = nan"), r"allowance: must be a finite number"),
     (with_line_key('parity = "mark"'), r"parity: must be 'none', 'even' or 'odd'"),
-    (SITE.replace("/dev/ttyUSB0", "rfc2217://a:1"), r"lines.lobby: cannot use .*socket://"),
+    (SITE.replace("/dev/ttyUSB0", "telnet://a:1"), r"lines.lobby: cannot use .*socket://"),
     (SITE.replace("/dev/ttyUSB0", r"a\u0000"), r"port: must be a path"),
     (SITE.replace("Café", r"\u001b[2J"), r"a name has 1 to 100 printable characters"),
     (SITE.replace("[lines.lobby]", "[lines]"), r"lines.port: must be a table"),

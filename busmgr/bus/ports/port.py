@@ -26,14 +26,17 @@ class Port(Protocol):
 
 
 class Connector(Protocol):
-    """A place where a port can be opened, again and again."""
+    """A place where a port can be opened, again and again.
+
+    A gateway whose port can change speed says so with an attribute, `can_set_baudrate`.
+    """
 
     @property
     def name(self) -> str: ...
 
     @property
     def is_gateway(self) -> bool:
-        """Whether a network lies between: slower, able to die silently, its speed not ours."""
+        """Whether a network lies between, which is slower and can die silently."""
 
     async def connect(self, receiver: Receiver, settings: LineSettings) -> Port:
         """Open the port, or raise `LineDownError` with the likely cure."""

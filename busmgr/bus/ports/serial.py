@@ -2,13 +2,13 @@
 
 import asyncio
 import errno
+import fcntl
 import os
 import termios
+from array import array
 from contextlib import suppress
-from dataclasses import dataclass
 
 import serial
-import serial.rs485
 from serial_asyncio import SerialTransport
 
 from busmgr.bus.ports.port import Port, Receiver
@@ -17,6 +17,9 @@ from busmgr.errors import LineDownError
 
 _PARITIES = {"none": serial.PARITY_NONE, "even": serial.PARITY_EVEN, "odd": serial.PARITY_ODD}
 _PORT_ERRORS = (OSError, ValueError, NotImplementedError, termios.error)
+# From linux/serial.h, whose `struct serial_rs485` is eight words with the flags first.
+_TIOCGRS485, _TIOCSRS485 = 0x542E, 0x542F
+_RS485_ENABLED, _RTS_ON_SEND, _RTS_AFTER_SEND = 1, 2, 4
 _BUSY = "it is in use; stop the other program (another busmgr, ModemManager, a terminal)"
 _MISSING = "it does not exist; plug the adapter in, or find its name with `busmgr ports`"
 _FORBIDDEN = "permission denied; add this user to the port's group (often dialout) and log in again"
@@ -31,21 +34,17 @@ _CURES = {
 }
 
 
-@dataclass(frozen=True)
-class SerialConnector:
-    name: str
-    is_gateway = False
-
-    async def connect(self, receiver: Receiver, settings: LineSettings) -> Port:
-        loop = asyncio.get_running_loop()
-        opening = loop.run_in_executor(None, _open, self.name, settings)
-        try:
-            device = await asyncio.shield(opening)
-        except asyncio.CancelledError:
-            # The thread cannot be stopped, and what it opens must not stay locked.
-            opening.add_done_callback(_close_unwanted)
-            raise
-        return _Transport(loop, receiver, device)
+async def open_port(path: str, receiver: Receiver, settings: LineSettings) -> Port:
+    """Open a device for ourselves alone, or raise `LineDownError` with the likely cure."""
+    loop = asyncio.get_running_loop()
+    opening = loop.run_in_executor(None, _open, path, settings)
+    try:
+        device = await asyncio.shield(opening)
+    except asyncio.CancelledError:
+        # The thread cannot be stopped, and what it opens must not stay locked.
+        opening.add_done_callback(_close_unwanted)
+        raise
+    return _Transport(loop, receiver, device)
 
 
 class _Transport(SerialTransport):  # type: ignore[misc]
@@ -111,7 +110,9 @@ class _Transport(SerialTransport):  # type: ignore[misc]
 
 def _open(path: str, settings: LineSettings) -> serial.Serial:
     try:
-        device = serial.Serial(path, settings.baudrate, timeout=0, exclusive=True)
+        device = serial.Serial(None, settings.baudrate, timeout=0, exclusive=True)
+        device.port, device.rts = path, not settings.listen_only
+        device.open()
     except _PORT_ERRORS as error:
         cure = _CURES.get(
             getattr(error, "errno", 0),
@@ -127,6 +128,8 @@ def _open(path: str, settings: LineSettings) -> serial.Serial:
 
 
 def _configure(device: serial.Serial, settings: LineSettings) -> None:
+    with suppress(*_PORT_ERRORS):  # the lock binds only programs that ask for it
+        fcntl.ioctl(device.fileno(), termios.TIOCEXCL)
     if settings.low_latency:
         with suppress(*_PORT_ERRORS):
             device.set_low_latency_mode(True)
@@ -139,13 +142,23 @@ def _configure(device: serial.Serial, settings: LineSettings) -> None:
             device.stopbits = settings.stopbits
         if settings.rs485:
             feature = "kernel RS485 mode (USB adapters switch by themselves and need none)"
-            device.rs485_mode = serial.rs485.RS485Settings()
+            _enable_rs485(device.fileno())
         feature = "non-blocking reads"
         _tell_empty_from_closed(device.fileno())
     except _PORT_ERRORS as error:
         raise LineDownError(
             f"{device.port} does not support {feature}; drop the setting or use another port"
         ) from error
+
+
+def _enable_rs485(fd: int) -> None:
+    """Keep the board's polarity and delays, which pyserial would overwrite with its defaults."""
+    mode = array("I", [0] * 8)
+    fcntl.ioctl(fd, _TIOCGRS485, mode)
+    if not mode[0] & (_RS485_ENABLED | _RTS_ON_SEND | _RTS_AFTER_SEND):
+        mode[0] |= _RTS_ON_SEND  # nobody has chosen a polarity, and this is the usual one
+    mode[0] |= _RS485_ENABLED
+    fcntl.ioctl(fd, _TIOCSRS485, mode)
 
 
 def _tell_empty_from_closed(fd: int) -> None:
@@ -158,6 +171,8 @@ def _tell_empty_from_closed(fd: int) -> None:
 def _close(device: serial.Serial) -> None:
     with suppress(*_PORT_ERRORS):
         device.reset_output_buffer()  # or the kernel waits for it to drain
+    with suppress(*_PORT_ERRORS):  # a pseudo-terminal would stay exclusive after the close
+        fcntl.ioctl(device.fileno(), termios.TIOCNXCL)
     with suppress(*_PORT_ERRORS):
         device.close()
 

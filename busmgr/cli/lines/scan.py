@@ -39,8 +39,8 @@ def run_scan(
             listed = ", ".join(map(str, speeds))
             raise ValueError(f"no model runs at {baudrate}; choose from {listed}")
     bus = open_bus(port, baudrate or 9600, **line)
-    if bus.is_gateway and baudrate is None:
-        raise ValueError("a gateway's speed is set on the gateway; give it with --baudrate")
+    if baudrate is None and not bus.can_set_baudrate:
+        raise ValueError("a raw gateway's speed is set on the gateway; give it with --baudrate")
     if output is not None:
         from busmgr.cli.shared.files import check_writable  # only then is pydantic worth loading
 

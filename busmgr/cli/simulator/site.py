@@ -14,12 +14,14 @@ from busmgr.cli.shared.logs import logging_to_stderr
 from busmgr.cli.shared.signals import run_until_stopped
 from busmgr.cli.simulator.console import HELP, Console
 from busmgr.service.config import LineConfig, SiteConfig, load_config, to_toml
-from busmgr.sim import SimLine, SimReader, serve_pty, serve_tcp
+from busmgr.sim import SimLine, SimReader, pty, serve_pty, serve_tcp
 from busmgr.sim.line import Echo
 from busmgr.sim.models import find_simulator
+from busmgr.sim.serve import LOOPBACK, dial_tcp
 
 # A pseudo-terminal refuses these settings.
 _NEED_HARDWARE = {"parity", "rs485"}
+_THIS_HOST = (LOOPBACK, "localhost")
 
 
 class SimSite:
@@ -37,6 +39,7 @@ class SimSite:
 
 
 def run_simulator(path: str) -> None:
+    """Serve the config's lines, and obey the console until a signal or `quit`."""
     with logging_to_stderr(), LineWriter(sys.stdout) as stdout:
         config = load_config(path)
         run_until_stopped(lambda: _serve(path, config, stdout.offer))
@@ -49,7 +52,7 @@ async def _serve(path: str, config: SiteConfig, say: Callable[[str], object]) ->
     async with AsyncExitStack() as stack:
         ports = {}
         for name, line in config.lines.items():
-            ports[name] = await _serve_line(stack, site.lines[name], line.port, linkable)
+            ports[name] = await _serve_line(stack, site.lines[name], line, linkable)
             note = "" if ports[name] == line.port else f", in place of {line.port}"
             say(f"Line {name} is on {ports[name]}{note}")
         if not all(_works_as_written(line, ports[name]) for name, line in config.lines.items()):
@@ -59,24 +62,34 @@ async def _serve(path: str, config: SiteConfig, say: Callable[[str], object]) ->
         await Console(site.readers, say).obey(sys.stdin)
 
 
-async def _serve_line(stack: AsyncExitStack, line: SimLine, port: str, linkable: set[str]) -> str:
-    """Serve at `port` if possible, and otherwise anywhere. Returns where."""
+async def _serve_line(
+    stack: AsyncExitStack, line: SimLine, config: LineConfig, linkable: set[str]
+) -> str:
+    """Serve at the configured port if possible, and otherwise anywhere. Returns where."""
+    port, enter = config.port, stack.enter_async_context
+    url = urlsplit(port if "://" in port else "")
+    rfc2217 = url.scheme == "rfc2217"
     with suppress(OSError):  # the TCP port is taken, or the directory is missing or forbidden
         if port in linkable:
-            await stack.enter_async_context(serve_pty(line, port))
+            await enter(serve_pty(line, port))
             return port
-        if "://" in port and (url := urlsplit(port)).hostname in ("127.0.0.1", "localhost"):
-            await stack.enter_async_context(serve_tcp(line, url.port or 0))
+        if url.scheme != "listen" and url.hostname in _THIS_HOST:
+            await enter(serve_tcp(line, url.port or 0, rfc2217=rfc2217))
             return port
-    if "://" in port:
-        return (await stack.enter_async_context(serve_tcp(line))).port
-    return (await stack.enter_async_context(serve_pty(line))).port
+    if config.peer == LOOPBACK and url.hostname in (*_THIS_HOST, "0.0.0.0"):
+        await enter(dial_tcp(line, url.port or 0))
+        return port
+    if url.scheme or not pty.AVAILABLE:
+        return (await enter(serve_tcp(line, rfc2217=rfc2217))).port
+    return (await enter(serve_pty(line))).port
 
 
 def _may_link(port: str) -> bool:
     """Whether a link there would displace nothing, not even an adapter plugged in later."""
     path = Path(port)
-    if "://" in port or Path(os.path.realpath(path.parent)).is_relative_to("/dev"):
+    if "://" in port or not pty.AVAILABLE:
+        return False
+    if Path(os.path.realpath(path.parent)).is_relative_to("/dev"):
         return False
     if not os.path.lexists(path):
         return True
@@ -93,7 +106,8 @@ def _works_as_written(line: LineConfig, port: str) -> bool:
 def _write_ready_config(config: SiteConfig, ports: dict[str, str], folder: str) -> str:
     """Lines and readers only: no key is copied, and no simulated tap reaches a real service."""
     lines = {
-        name: line.model_dump(exclude=_NEED_HARDWARE) | {"port": ports[name]}
+        name: line.model_dump(exclude=_NEED_HARDWARE)
+        | ({} if ports[name] == line.port else {"port": ports[name], "peer": None})
         for name, line in config.lines.items()
     }
     readers = {

@@ -20,12 +20,14 @@ class LineConfig(Timed):
     """One RS485 line. The keys are the arguments of `open_bus`, and have its defaults."""
 
     port: str
-    """A device path, or socket://host:port for a gateway."""
+    """A device path, or a gateway: socket://host:port, rfc2217://host:port or listen://host:port."""
     baudrate: Whole | None = None
     """By default, the factory speed of the line's readers."""
     parity: Annotated[Parity, BeforeValidator(word)] | None = None
     stopbits: Whole | None = None
     """1 or 2."""
+    peer: str | None = None
+    """The IP address of the one gateway that may dial in to a listen:// port."""
     rs485: bool | None = None
     """Have the kernel drive the transceiver's direction."""
     low_latency: bool | None = None

@@ -45,6 +45,8 @@ class LinePlan:
         options = self.line.model_dump(exclude={"port"}, exclude_none=True)
         if (baudrate := self.baudrate) is not None:
             options["baudrate"] = baudrate
+        if port is not None and not str(port).startswith("listen://"):
+            options.pop("peer", None)  # it belongs to the port that this one stands in for
         if trace:
             options["trace"] = True
         with blame("lines", self.name):
