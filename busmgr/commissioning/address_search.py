@@ -1,12 +1,12 @@
 """Finding every reader of one protocol at the line's present speed."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from busmgr.commissioning import Progress, quietly
 from busmgr.readers import Reader
-from busmgr.readers.probe import Probe
+from busmgr.readers.probe import Probe, SkimStep
 from busmgr.readers.toolkit import Answer, Heard, Toolkit
 
 SEVERAL = "several readers answer here"
@@ -35,6 +35,8 @@ class Finding:
 
 
 class AddressSearch:
+    """A roll call, and then each likely address in turn."""
+
     def __init__(
         self,
         probe: Probe,
@@ -48,28 +50,61 @@ class AddressSearch:
         self._model = model if model is not None and model in toolkit.models else toolkit.models[0]
         self._progress = progress
         self._found: dict[int, Finding] = {}
+        self._may_skim = bool(toolkit.quick_roll_call(probe.bus.baudrate))
 
-    async def take(self, *, thorough: bool, also: Iterable[int] = ()) -> list[Finding]:
+    async def find_all(self, *, thorough: bool) -> list[Finding]:
+        """All of `findings` at once, in the order of their addresses."""
+        found = [finding async for finding in self.findings(thorough=thorough)]
+        return sorted(found, key=lambda finding: (finding.address is None, finding.address))
+
+    async def findings(self, *, thorough: bool, also: Iterable[int] = ()) -> AsyncIterator[Finding]:
         """`thorough` tries the addresses even after a silent roll call, as a collision can be."""
-        roll = await self._roll_call()
-        if roll.unaddressed:
+        roll = await self._toolkit.roll_call(self._probe)
+        if first := await self._lone_answer(roll):
+            yield first
+        roll = await self._repeat_roll_call(roll)
+        if roll.unaddressed and not first:
             answer = roll.answers[0] if len(roll.answers) == 1 else None
-            return [replace(self._finding(answer), unaddressed=True)]
-        if not (roll.answers or roll.garbled or thorough):
-            return []
+            yield replace(self._finding(answer), unaddressed=True)
+        elif roll.answers or roll.garbled or thorough:
+            for finding in await self._try_addresses(roll, also):
+                if first is None or finding.address != first.address:
+                    yield finding
+
+    async def anyone_at_an_address(self, also: Iterable[int] = ()) -> bool:
+        """Whether a search of the addresses could find anything. False is quick, and certain."""
+        steps = self._toolkit.quick_roll_call(self._probe.bus.baudrate)
+        if any(step.wait for step in steps):  # in time slots, no collision can have hidden anyone
+            return await self._skim(_ASKED_TWICE)
+        return await self._skim(dict.fromkeys([*self._toolkit.likely_addresses(), *also]))
+
+    async def _lone_answer(self, roll: Heard) -> Finding | None:
+        """The commonest case, made sure of at once so that it need not wait for the search."""
+        if len(roll.answers) != 1 or roll.garbled or roll.unaddressed:
+            return None
+        address = roll.answers[0].address
+        if address is None or address not in self._model.addresses:
+            return None
+        if finding := await self.at(address):
+            self._found[address] = finding
+        return finding
+
+    async def _try_addresses(self, roll: Heard, also: Iterable[int]) -> list[Finding]:
+        certain = set(self._found)
+        self._may_skim &= len(roll.answers) <= 1 and not roll.garbled
         leads = [answer.address for answer in roll.answers if answer.address is not None]
         if len(set(leads)) == len(roll.answers) > 1 and not roll.garbled:
             # Several distinct replies, all intact: asking each again would add only time.
             named = ((each.address, each) for each in roll.answers if each.version)
-            self._found = {address: self._finding(each) for address, each in named if address}
+            self._found |= {at: self._finding(each) for at, each in named if at is not None}
         if roll.complete:
-            await self._look_closer(set(leads))
+            await self._look_closer(set(leads) - certain)
             await self._look_closer(await self._sweep(_ASKED_TWICE))
         if not roll.complete or self._found.keys() - leads:
             likely = self._toolkit.likely_addresses()
             await self._sweep_outwards([*leads, *likely, *also, *_ASKED_TWICE])
             await self._look_closer(set(leads) - self._found.keys())
-        for address in list(self._found):
+        for address in sorted(self._found.keys() - certain):
             self._found[address] = await self._with_serial_number(address, self._found[address])
         findings = [self._found[address] for address in sorted(self._found)]
         return findings + await self._unexplained(roll, findings)
@@ -81,9 +116,8 @@ class AddressSearch:
             return finding
         return await self._with_serial_number(address, finding)
 
-    async def _roll_call(self) -> Heard:
-        """Twice, unless a sweep will follow a clear answer, or the model is always alone."""
-        first = await self._toolkit.roll_call(self._probe)
+    async def _repeat_roll_call(self, first: Heard) -> Heard:
+        """Once more, unless a sweep will follow a clear answer, or the model is always alone."""
         clear = first.answers and not (first.garbled or first.complete)
         if clear or not self._model.addresses:
             return first
@@ -116,6 +150,9 @@ class AddressSearch:
         valid = self._model.addresses
         if not (addresses := [a for a in addresses if a in valid and a not in self._found]):
             return set()
+        if not await self._skim(addresses):
+            return set()
+        self._may_skim = False
         lag = math.ceil(probe.patience / _SWEEP_WAIT)
         asked: list[int] = []
         doubtful: set[int] = set()
@@ -132,17 +169,26 @@ class AddressSearch:
             doubtful.add(asked[-1])  # the second of two twins, perhaps
         return doubtful | await self._weigh(stragglers, asked[-lag:])
 
+    async def _skim(self, addresses: Iterable[int]) -> bool:
+        """False if all of these are silent."""
+        if not self._may_skim:
+            return True
+        self._report("asking each address", 0, 1)
+        valid = (address for address in addresses if address in self._model.addresses)
+        return bool(await self._probe.skim(SkimStep(self._toolkit.greeting(a)) for a in valid))
+
     async def _weigh(self, heard: Heard, recent: list[int]) -> set[int]:
         """Note a plain answer from the latest address, or return the addresses in doubt."""
         latest, senders = recent[-1], [answer.address for answer in heard.answers]
+        named = {sender for sender in senders if sender is not None}
         if heard.garbled:
-            return set(recent) | set(filter(None, senders))
+            return set(recent) | named
         if senders == [latest]:
             self._found[latest] = self._finding(heard.answers[0])
         elif senders == [None] and (finding := await self._ask(latest)):
             self._found[latest] = finding
         elif senders:  # a late reply, which may also have drowned the latest request
-            return set(recent if None in senders else [latest]) | set(filter(None, senders))
+            return set(recent if None in senders else [latest]) | named
         return set()
 
     async def _look_closer(self, addresses: set[int]) -> None:

@@ -8,10 +8,11 @@ import anyio
 from busmgr.bus import Bus
 from busmgr.commissioning import Progress, quietly
 from busmgr.commissioning.address_search import SEVERAL, AddressSearch, Finding
-from busmgr.commissioning.scan import find_easily_upset
+from busmgr.commissioning.scan import find_text_reader
 from busmgr.errors import (
     LOST_REPLY,
     BusmgrError,
+    LinkError,
     OutcomeUnknownError,
     ReaderError,
     ReplyTimeoutError,
@@ -30,9 +31,15 @@ class Change:
     """One reader on an open bus with no handles. Without `address`, it must be the only one."""
 
     def __init__(
-        self, bus: Bus, model: type[Reader], address: int | None, progress: Progress = quietly
+        self,
+        bus: Bus,
+        model: type[Reader],
+        address: int | None,
+        progress: Progress = quietly,
+        key_file: str | None = None,
     ) -> None:
         self._bus, self._model, self._address, self._progress = bus, model, address, progress
+        self._key_file = key_file
         self.toolkit = find_toolkit(model)
 
     async def set_address(self, new: int, serial_number: bytes | None = None) -> Finding:
@@ -106,15 +113,15 @@ class Change:
         """The one reader that is meant, so that a change need never be broadcast to others."""
         speed = self._bus.baudrate
         probe = Probe(self._bus)
-        upset = None if self.toolkit.obeys_noise else await find_easily_upset(probe, speed)
-        if upset:
-            name = upset.model.model
+        other = None if self.toolkit.obeys_noise else await find_text_reader(probe, speed)
+        if other:
+            name = other.model.model
             raise BusmgrError(f"the reader on this line is an {name}; use --model {name}")
         if by_serial_number:
             return None
         search = AddressSearch(probe, self.toolkit, self._model, self._progress)
         if self._address is None:
-            found = await search.take(thorough=True)
+            found = await search.find_all(thorough=True)
         else:
             found = list(filter(None, [await search.at(self._address)]))
         where = "" if self._address is None else f" at address {self._address}"
@@ -128,10 +135,10 @@ class Change:
             listed = ", ".join(str(each.address) for each in found if each.address is not None)
             raise BusmgrError(f"{SEVERAL}, at {listed}; choose one with --address")
         if self._address is not None and not found[0].unaddressed:
-            return await self._unless_promiscuous(found[0])
+            return await self._unless_it_ignores_addresses(found[0])
         return found[0]
 
-    async def _unless_promiscuous(self, reader: Finding) -> Finding:
+    async def _unless_it_ignores_addresses(self, reader: Finding) -> Finding:
         anyone = await self._look(self._model, None)
         return anyone if anyone and anyone.unaddressed and not anyone.several else reader
 
@@ -139,9 +146,12 @@ class Change:
         self, address: int | None, order: Callable[[Any], Awaitable[None]]
     ) -> BusmgrError | None:
         """Neither a lost reply nor a refusal, which may be a neighbour's, settles anything."""
-        handle = self._model(self._bus, address if self._model.addresses else None)
+        address = address if self._model.addresses else None
+        handle = self.toolkit.handle(self._model, self._bus, address, self._key_file)
         try:
             await order(handle)
+        except LinkError:
+            raise  # the order was never given
         except (*LOST_REPLY, OutcomeUnknownError, ReaderError) as error:
             return error
         finally:

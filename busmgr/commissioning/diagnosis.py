@@ -9,13 +9,13 @@ import anyio
 
 from busmgr.bus import Bus
 from busmgr.commissioning.address_search import SEVERAL, AddressSearch
-from busmgr.commissioning.scan import find_easily_upset, speeds_of, try_speed
-from busmgr.errors import BusmgrError, LineDownError, UnsupportedError
+from busmgr.commissioning.scan import find_text_reader, speeds_of, try_speed
+from busmgr.errors import BusmgrError, LineDownError, LinkError, UnsupportedError
 from busmgr.readers import Reader
 from busmgr.readers.probe import Probe
 from busmgr.readers.toolkit import Heard, Toolkit, find_toolkit
 
-Cause = Literal["port", "model", "collision", "echo", "speed", "address", "noise", "silence"]
+Cause = Literal["port", "model", "collision", "echo", "speed", "address", "noise", "silence", "key"]
 
 # Assumed, since no manual gives them: a reader's time to answer, and a way through the adapter.
 _REACTION = 0.002
@@ -29,15 +29,20 @@ _COLLISION = (
 )
 
 
-def estimate_round(bus: Bus, readers: Iterable[Reader]) -> float | None:
-    """Seconds to poll each reader's empty field once. None if a driver does not give its cost."""
+def estimate_round(
+    bus: Bus, readers: Iterable[Reader], keys: Mapping[str, Mapping[str, object]] | None = None
+) -> float | None:
+    """Seconds to poll each reader's empty field once. None if a driver does not give its cost.
+
+    `keys` has the readers' config keys, by their names.
+    """
     settings = bus.line.settings
     delay = _ADAPTER_DELAY if settings.low_latency else _BATCHING_ADAPTER_DELAY
     turn = settings.gap + _REACTION + (_GATEWAY_DELAY if bus.is_gateway else delay)
     total = 0.0
     for reader in readers:
         try:
-            cost = find_toolkit(type(reader)).poll_cost
+            cost = find_toolkit(type(reader)).poll_cost_with((keys or {}).get(reader.name, {}))
         except UnsupportedError:
             return None
         if cost is None:
@@ -85,14 +90,14 @@ class _Examination:
         self._searched_other_speeds = False
         self._present: dict[str, set[int]] = {}
         """The addresses that answer, for each protocol that has been searched."""
-        self._upset: str | None = None
+        self._why_no_frames: str | None = None
         """Why no frame may be sent."""
 
     async def verdicts(self) -> AsyncIterator[Verdict]:
-        await self._rule_out_the_easily_upset(self._speed)
+        await self._rule_out_text_readers(self._speed)
         for name, reader in self._readers.items():
-            if self._upset is not None:
-                yield Verdict(name, cause="model", advice=self._upset)
+            if self._why_no_frames is not None:
+                yield Verdict(name, cause="model", advice=self._why_no_frames)
                 continue
             try:
                 greeted = await _greet(name, reader)
@@ -100,6 +105,8 @@ class _Examination:
                 yield greeted if flaw is None else replace(greeted, cause=flaw[0], advice=flaw[1])
             except LineDownError:
                 raise
+            except LinkError as error:
+                yield Verdict(name, cause="key", advice=str(error.args[0]))
             except BusmgrError as error:
                 cause, advice = await self._explain(reader, error)
                 yield Verdict(name, cause=cause, advice=advice)
@@ -119,11 +126,11 @@ class _Examination:
             return "echo", 'the adapter hears its own requests; remove echo = "off" from the line'
         return None
 
-    async def _rule_out_the_easily_upset(self, speed: int | None) -> None:
-        found = await find_easily_upset(self._probe, speed)
+    async def _rule_out_text_readers(self, speed: int | None) -> None:
+        found = await find_text_reader(self._probe, speed)
         await try_speed(self._probe, self._speed)
         if found and not any(type(reader) is found.model for reader in self._readers.values()):
-            self._upset = (
+            self._why_no_frames = (
                 f"an {found.model.model} answers at {found.baudrate} baud, and would act on other "
                 "makes' frames; configure it as that, or give it an address with busmgr set-address"
             )
@@ -168,7 +175,7 @@ class _Examination:
         if found:
             return "collision", _COLLISION
         if reader.protocol not in self._present:
-            findings = await search.take(thorough=False)
+            findings = await search.find_all(thorough=False)
             self._present[reader.protocol] = {f.address for f in findings if f.address is not None}
         taken = {
             each.address for each in self._readers.values() if each.protocol == reader.protocol
@@ -184,9 +191,9 @@ class _Examination:
             return None
         if not self._searched_other_speeds:
             self._searched_other_speeds = True
-            await self._rule_out_the_easily_upset(None)
-        if self._upset is not None:
-            return "model", self._upset
+            await self._rule_out_text_readers(None)
+        if self._why_no_frames is not None:
+            return "model", self._why_no_frames
         try:
             for speed in speeds_of(type(reader)):
                 if speed == self._speed or not await try_speed(self._probe, speed):

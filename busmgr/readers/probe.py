@@ -1,8 +1,8 @@
 """Talking on a line before it is known who is there."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 from busmgr.bus import Bus, Done, Exchange, Operation, Repeat, Send, Step, timing
 from busmgr.bus.addressing import Address
@@ -11,13 +11,26 @@ from busmgr.errors import LineDownError
 
 T = TypeVar("T")
 
-# The slowest manual allows a reply 100 ms, and a USB adapter may sit on it for 16 more.
+# The slowest manual allows a simple reply 100 ms. The adapter or the gateway adds its allowance.
+_SLOWEST_REPLY = 0.1
 _SERIAL_PATIENCE = 0.15
 _GATEWAY_PATIENCE = 0.4
 # Room for 255 replies back to back. It is also what ends the wait on a line that babbles.
 _MOST_BYTES = 8192
 _MOST_EXTENSIONS = 500
 _KEEP_LISTENING = Send(b"", 0, 0, fixed_wait=True)
+# Between the requests of a skim, enough to hear a byte of a reply. A network's jitter needs more.
+_SKIM_CHARACTERS = 2
+_SERIAL_SKIM_GAP = 0.002
+_GATEWAY_SKIM_GAP = 0.025
+
+
+class SkimStep(NamedTuple):
+    """One request of a skim."""
+
+    data: bytes
+    wait: float = 0.0
+    """Seconds of quiet to follow it. In a roll call, only for replies that come in time slots."""
 
 
 class Probe:
@@ -25,7 +38,10 @@ class Probe:
 
     def __init__(self, bus: Bus) -> None:
         self.bus = bus
-        self.patience = _GATEWAY_PATIENCE if bus.is_gateway else _SERIAL_PATIENCE
+        self.patience = max(
+            _GATEWAY_PATIENCE if bus.is_gateway else _SERIAL_PATIENCE,
+            _SLOWEST_REPLY + bus.line.settings.allowance,
+        )
         """How long any reader may take to start a simple reply."""
         self.echoes = False
         """Whether a request has come back."""
@@ -70,6 +86,24 @@ class Probe:
         self.echoes |= len(heard) < len(raw)
         return heard
 
+    async def skim(self, requests: Iterable[SkimStep]) -> bytes:
+        """Send requests close together, and wait only once. It tells whether anyone answers.
+
+        The first sound ends the sending. What is returned may have been spoilt by a request.
+        """
+        settings = self.bus.line.settings
+        least = _GATEWAY_SKIM_GAP if self.bus.is_gateway else _SERIAL_SKIM_GAP
+        gap = max(least, self.wire_time(_SKIM_CHARACTERS), settings.gap)
+        sends = [
+            # The line adds its allowance to each wait, and a skim allows for the adapter just once.
+            Send(data, 0, wait - settings.allowance, fixed_wait=True, bare=True)
+            for data, wait in [
+                *((data, wait + gap) for data, wait in requests),
+                (b"", self.patience),
+            ]
+        ]
+        return await self.run(_Skimming(sends))
+
     async def run(self, exchange: Exchange[T]) -> T:
         """Carry out one of a driver's own exchanges."""
         return await self._caller.run(exchange)
@@ -83,11 +117,50 @@ class Probe:
         return heard
 
 
-class _Listening(Exchange[bytes]):
+class _Unframed(Exchange[bytes]):
     # Secret, because what is overheard could be anything.
     operation = Operation(name="probe", repeat=Repeat.SAFE, secret=True)
     mid_frame = False
 
+    def stalled(self) -> Step[bytes]:
+        return None
+
+
+class _Skimming(_Unframed):
+    """The last of `sends` only waits."""
+
+    def __init__(self, sends: list[Send]) -> None:
+        self._sends = sends
+
+    def start(self) -> Send:
+        self._next = 0
+        self._echo = self._heard = b""
+        return self._send_next()
+
+    def feed(self, data: bytes) -> Step[bytes]:
+        if not self._heard and self._echo.startswith(data):
+            self._echo = self._echo[len(data) :]
+            return None
+        self._heard = (self._heard + data)[:_MOST_BYTES]
+        self.hang_up()
+        return None
+
+    def expired(self) -> Step[bytes]:
+        if self._next < len(self._sends):
+            return self._send_next()
+        return Done(self._heard, answered=False)
+
+    def hang_up(self) -> None:
+        self._next = max(self._next, len(self._sends) - 1)
+
+    def _send_next(self) -> Send:
+        send = self._sends[self._next]
+        self._next += 1
+        self._echo += send.data
+        return send
+
+
+class _Listening(_Unframed):
     def __init__(
         self,
         request: bytes,
@@ -108,9 +181,6 @@ class _Listening(Exchange[bytes]):
         if not self._heard or (self._linger and self._extensions) or not self._until(self._heard):
             return None
         return self.expired() if self._linger else Done(self._raw, answered=False)
-
-    def stalled(self) -> Step[bytes]:
-        return None
 
     def expired(self) -> Step[bytes]:
         if self._heard == self._heard_before or self._extensions >= _MOST_EXTENSIONS:

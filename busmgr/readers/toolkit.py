@@ -4,18 +4,18 @@ A driver works without a toolkit. One is found by its model's name, and only whe
 """
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
-from busmgr.bus import Discarded
+from busmgr.bus import Bus, Discarded
 from busmgr.errors import ConfigError, UnsupportedError
 from busmgr.readers.command import Command
 from busmgr.readers.framing import Deframer, Parser
 from busmgr.readers.handle import Reader
 from busmgr.readers.models import Registry
-from busmgr.readers.probe import Probe
+from busmgr.readers.probe import Probe, SkimStep
 
 F = TypeVar("F")
 
@@ -117,14 +117,45 @@ class Toolkit:
     """The handles that speak this protocol, the plainest first."""
     poll_cost: ClassVar[PollCost | None] = None
 
+    def handle(
+        self, model: type[Reader], bus: Bus, address: int | None, key_file: str | None = None
+    ) -> Reader:
+        """A handle for changing a reader's settings."""
+        if key_file is not None:
+            raise ValueError(f"the {model.model} has no key of its own; leave out --key-file")
+        return model(bus, address)
+
+    # Configs
+
+    shared_line_keys: ClassVar[Mapping[str, object]] = {}
+    """Config keys that make a poll quicker, for a reader that has neighbours."""
+    key_remarks: ClassVar[Mapping[str, str]] = {}
+    """What a user should know about each key that `scan` writes or `check` suggests."""
+
+    def config_keys(self, name: str) -> dict[str, object]:
+        """What the config of a reader of this name needs, besides its line, model and address."""
+        return {}
+
+    def poll_cost_with(self, keys: Mapping[str, object]) -> PollCost | None:
+        """`poll_cost` for a reader with these config keys."""
+        return self.poll_cost
+
     # Decoding
 
     checksum_from_end: ClassVar[int | None] = 2
     """Where a frame's checksum byte is, 1 being its last byte. None if there is none."""
+    shortest_secret: ClassVar[int] = 4
+    """A secret frame with fewer bytes of data than this holds no key or PIN, and is shown."""
 
     def dissect(self, buffer: bytes, asked: Frame | None) -> tuple[Frame, int] | None:
         """A `Parser` for both directions. `asked` is the request that still awaits its reply."""
         raise self._cannot("decode frames")
+
+    def dissect_as(
+        self, kind: Literal["request", "reply"], buffer: bytes, asked: Frame | None
+    ) -> tuple[Frame, int] | None:
+        """`dissect` where a capture gives the direction. For frames that do not show their own."""
+        return self.dissect(buffer, asked)
 
     # Searching
 
@@ -134,6 +165,14 @@ class Toolkit:
     async def roll_call(self, probe: Probe) -> Heard:
         """Ask every reader at once."""
         return await self.call(probe, self.models[0].broadcast_addresses[0])
+
+    def quick_roll_call(self, baudrate: int) -> Sequence[SkimStep]:
+        """Requests that draw some sound from any reader, even if one is lost; see `Probe.skim`.
+
+        Supplying them makes a scan far quicker. It also lets greetings follow each other without
+        a wait, so the reply to a greeting must be longer than the greeting.
+        """
+        return ()
 
     def greeting(self, address: int) -> bytes:
         """The request for one reader's version."""

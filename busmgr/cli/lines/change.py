@@ -20,13 +20,14 @@ def run_set_address(
     serial_number: str | None,
     line: LineOptions,
     *,
+    key_file: str | None,
     as_json: bool,
 ) -> None:
-    bus, handle = describe_target(port, model, address, baudrate, line)
+    bus, handle = describe_target(port, model, address, baudrate, line, key_file)
     if new not in (allowed := addressed_model(handle).addresses):
         raise ValueError(f"the new address must be from {allowed[0]} to {allowed[-1]}, not {new}")
     with Report(as_json) as report:
-        change = Change(bus, handle, address, report.progress)
+        change = Change(bus, handle, address, report.progress, key_file)
         serial = None if serial_number is None else change.toolkit.serial_number(serial_number)
         _carry_out(bus, lambda: change.set_address(new, serial), report)
 
@@ -40,12 +41,13 @@ def run_set_baudrate(
     wait: float,
     line: LineOptions,
     *,
+    key_file: str | None,
     as_json: bool,
 ) -> None:
-    bus, handle = describe_target(port, model, address, baudrate, line)
+    bus, handle = describe_target(port, model, address, baudrate, line, key_file)
     check_speed(handle, new)
     with Report(as_json) as report:
-        change = Change(bus, handle, address, report.progress)
+        change = Change(bus, handle, address, report.progress, key_file)
 
         def stored() -> None:
             report.note(f"{new} baud is stored. Switch the reader off and on to apply it.")

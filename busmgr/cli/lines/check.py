@@ -1,13 +1,16 @@
 """Carrying out `busmgr check`."""
 
 import asyncio
+import json
 from contextlib import aclosing
 
 from rich.text import Text
 
+from busmgr.bus.ports.locate import missing_scheme
 from busmgr.cli.shared.errors import fail
 from busmgr.cli.shared.report import Report, printable
 from busmgr.commissioning.diagnosis import Verdict, estimate_round, examine
+from busmgr.readers.toolkit import find_toolkit
 from busmgr.service.config import LinePlan, load_config
 
 # A badge that is waved past a reader is in its field for about this long.
@@ -28,7 +31,8 @@ def run_check(path: str, *, probe: bool, as_json: bool) -> None:
 
 def _estimate(plan: LinePlan, report: Report) -> None:
     bus, readers = plan.build()
-    seconds = estimate_round(bus, readers.values())
+    keys = {name: reader.handle_options for name, reader in plan.readers.items()}
+    seconds = estimate_round(bus, readers.values(), keys)
     count = f"{len(readers)} reader{'s' * (len(readers) != 1)}"
     estimate = "is unknown" if seconds is None else f"takes about {seconds * 1000:.0f} ms"
     record = {
@@ -43,6 +47,26 @@ def _estimate(plan: LinePlan, report: Report) -> None:
     )
     if seconds is not None and seconds > _BRIEF_TAP:
         report.note(f"{plan.name}: a brief tap may be missed; raise the speed, or split the line.")
+        _suggest_keys(plan, report)
+    if advice := missing_scheme(plan.line.port):
+        report.note(f"{plan.name}: {advice}")
+
+
+def _suggest_keys(plan: LinePlan, report: Report) -> None:
+    """Those that would make the round shorter."""
+    bus, readers = plan.build()
+    quicker, suggestions = {}, {}
+    for name, reader in plan.readers.items():
+        toolkit, given = find_toolkit(reader.handle), reader.handle_options
+        quicker[name] = {**given, **toolkit.shared_line_keys}
+        for key, value in toolkit.shared_line_keys.items():
+            if given.get(key) != value:
+                setting = f"{key} = {json.dumps(value)} for each {reader.model}"
+                suggestions[setting] = toolkit.key_remarks.get(key)
+    if seconds := estimate_round(bus, readers.values(), quicker):
+        for setting, remark in suggestions.items():
+            gain = f"with {setting}, it would take about {seconds * 1000:.0f} ms"
+            report.note(f"{plan.name}: {gain}" + (f" ({remark})." if remark else "."))
 
 
 async def _probe(plans: list[LinePlan], report: Report) -> int:

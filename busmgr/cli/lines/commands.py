@@ -18,6 +18,8 @@ from busmgr.cli.shared.options import (
     whole_number,
 )
 
+KeyFile = Annotated[str | None, typer.Option(metavar="FILE", help="An OSDP reader's key.")]
+
 
 def ports(as_json: Json = False) -> None:
     """List the serial ports, with their stable names."""
@@ -95,6 +97,7 @@ def set_address(
         str | None,
         typer.Option(metavar="HEX", help="Pick one RFID-M1, even among several at one address."),
     ] = None,
+    key_file: KeyFile = None,
     as_json: Json = False,
     *,
     line: LineOptions,
@@ -105,7 +108,9 @@ def set_address(
     """
     from busmgr.cli.lines.change import run_set_address
 
-    run_set_address(port, new, model, address, baudrate, serial_number, line, as_json=as_json)
+    run_set_address(
+        port, new, model, address, baudrate, serial_number, line, key_file=key_file, as_json=as_json
+    )
 
 
 @takes_line_options
@@ -121,6 +126,7 @@ def set_baudrate(
             parser=seconds, metavar="SECONDS", help="How long to wait for an RFID-M1's power cycle."
         ),
     ] = 60,
+    key_file: KeyFile = None,
     as_json: Json = False,
     *,
     line: LineOptions,
@@ -128,7 +134,9 @@ def set_baudrate(
     """Give a reader a new speed, and verify it."""
     from busmgr.cli.lines.change import run_set_baudrate
 
-    run_set_baudrate(port, new, model, address, baudrate, wait, line, as_json=as_json)
+    run_set_baudrate(
+        port, new, model, address, baudrate, wait, line, key_file=key_file, as_json=as_json
+    )
 
 
 def check(

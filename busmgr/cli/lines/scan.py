@@ -1,8 +1,6 @@
 """Carrying out `busmgr scan`."""
 
 import asyncio
-import shlex
-import tomllib
 from collections.abc import Sequence
 
 from busmgr.bus import Bus, open_bus
@@ -11,7 +9,6 @@ from busmgr.cli.shared.line_options import LineOptions
 from busmgr.cli.shared.report import Report
 from busmgr.cli.shared.target import address_text, check_speed, finding_record, finding_text
 from busmgr.commissioning.address_search import SEVERAL, Finding
-from busmgr.commissioning.ports import stable_name
 from busmgr.commissioning.scan import Scan
 from busmgr.readers import Reader
 from busmgr.readers.models import find_model
@@ -49,7 +46,9 @@ def run_scan(
         found = asyncio.run(_search(bus, baudrate, wanted, also, report))
         readers = [finding for finding in found if not finding.several]
         if readers and output is not None:
-            _write_config(port, readers, output, force, report)
+            from busmgr.cli.lines.found_config import write_config
+
+            write_config(port, line, readers, output, force, report)
     if len(readers) < len(found):
         fail(
             f"{SEVERAL}; connect them one at a time and give each an address of its own, "
@@ -103,31 +102,3 @@ def _show(finding: Finding, report: Report) -> None:
     report.result(record, finding_text(finding))
     if finding.unaddressed and finding.model.addresses:
         report.note("It answers to every address, so it must be alone on its line.")
-
-
-def _write_config(
-    port: str, readers: list[Finding], output: str, force: bool, report: Report
-) -> None:
-    from busmgr.cli.shared.files import save
-    from busmgr.service.config import SiteConfig, to_toml
-    from busmgr.service.config.mistakes import Mistake
-
-    if len(speeds := sorted({reader.baudrate for reader in readers})) > 1:
-        listed = " and ".join(map(str, speeds))
-        fail(
-            f"no config was written: the readers run at {listed} baud, and a line has one speed; "
-            "use busmgr set-baudrate, then scan again"
-        )
-    tables = {}
-    for reader in readers:
-        address = None if reader.unaddressed else reader.address
-        name = reader.model.model + ("" if address is None else f"-{address}")
-        tables[name] = {"line": "main", "model": reader.model.model, "address": address}
-    line = {"port": stable_name(port), "baudrate": speeds[0]}
-    text = to_toml({"lines": {"main": line}, "readers": tables})
-    try:
-        SiteConfig.model_validate(tomllib.loads(text)).check()
-    except Mistake as mistake:
-        fail(mistake.describe("no config was written, as it could not run"))
-    save(output, text.encode(), force=force)
-    report.note(f"Wrote {output}. Name its readers, then: busmgr run {shlex.quote(output)}")

@@ -1,15 +1,16 @@
 """The keys of a config's `[lines.NAME]`, as options of every command that takes a port."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
-from functools import wraps
+from functools import partial, wraps
 from typing import Annotated, Any
 
 import typer
 
 from busmgr.cli.shared.options import seconds, whole_number
 
+Command = Callable[..., None]
 LineOptions = Mapping[str, Any]
 """Those that the user gave, as keyword arguments of `open_bus`."""
 
@@ -52,12 +53,12 @@ _OPTIONS = {
 }
 
 
-def takes_line_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Put all the options in place of the command's last parameter, `*, line: LineOptions`."""
+def takes_line_options(command: Command, names: Collection[str] = _OPTIONS.keys()) -> Command:
+    """Put the options in place of the command's last parameter, `*, line: LineOptions`."""
 
     @wraps(command)
     def gathering(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in _OPTIONS}
+        given = {name: arguments.pop(name) for name in names}
         line = {name: value for name, value in given.items() if value is not None}
         with ExitStack() as stack:
             if line.get("trace"):
@@ -69,8 +70,15 @@ def takes_line_options(command: Callable[..., None]) -> Callable[..., None]:
     signature = inspect.signature(command)
     own = [parameter for name, parameter in signature.parameters.items() if name != "line"]
     added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-        for name, kind in _OPTIONS.items()
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=_OPTIONS[name]
+        )
+        for name in names
     ]
     vars(gathering)["__signature__"] = signature.replace(parameters=[*own, *added])
     return gathering
+
+
+def only_line_options(*names: str) -> Callable[[Command], Command]:
+    """`takes_line_options` for a command that has no use for the others."""
+    return partial(takes_line_options, names=names)

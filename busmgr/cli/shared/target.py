@@ -4,14 +4,17 @@ from typing import TYPE_CHECKING
 
 from busmgr.bus import Bus, open_bus
 from busmgr.cli.shared.line_options import LineOptions
+from busmgr.errors import UnsupportedError
 from busmgr.readers import Reader
 from busmgr.readers.models import find_model
+from busmgr.readers.toolkit import Toolkit, find_toolkit
 
 if TYPE_CHECKING:
     from busmgr.commissioning.address_search import Finding
 
 
 def check_speed(model: type[Reader], baudrate: int) -> int:
+    """Return the speed, if the model can run at it."""
     if baudrate not in model.baudrates:
         speeds = ", ".join(map(str, model.baudrates))
         raise ValueError(f"the {model.model} cannot run at {baudrate}; choose from {speeds}")
@@ -24,12 +27,17 @@ def describe_target(
     address: int | None,
     baudrate: int | None,
     line: LineOptions | None = None,
+    key_file: str | None = None,
 ) -> tuple[Bus, type[Reader]]:
     """An unopened bus and the model's handle, with the address and the speed checked."""
     handle = find_model(model)
     speed = check_speed(handle, baudrate or handle.factory_baudrate)
     bus = open_bus(port, speed, **(line or {}))
-    handle(bus, address).detach()
+    try:
+        toolkit = find_toolkit(handle)
+    except UnsupportedError:
+        toolkit = Toolkit()
+    toolkit.handle(handle, bus, address, key_file).detach()
     return bus, handle
 
 

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Literal
 
 from busmgr.readers import fields
 from busmgr.readers.aabb import commands as c
@@ -14,7 +15,7 @@ from busmgr.readers.aabb.sl500 import Sl500
 from busmgr.readers.aabb.status import Status
 from busmgr.readers.framing import BadFrameError, NotAFrameError
 from busmgr.readers.handle import Reader
-from busmgr.readers.probe import Probe
+from busmgr.readers.probe import Probe, SkimStep
 from busmgr.readers.toolkit import (
     Answer,
     Frame,
@@ -46,14 +47,18 @@ class AabbToolkit(Toolkit):
             if reply is None:
                 raise
             parsed = None  # only a failure's checksum can be right this way alone
-        if parsed and not (reply and _is_reply(parsed[0], reply[0], asked, buffer[reply[1] :])):
-            (address, code, data), size = parsed
-            return request_frame(c.BY_CODE.get(code), code, data, address), size
-        if reply is None:
-            return None
-        frame, size = reply
-        refusal = Status.error_for(frame.status) if frame.status else None
-        return reply_frame(c.BY_CODE.get(frame.code), refusal, frame.data, frame.address), size
+        if parsed and not (reply and _is_reply(reply[0], asked, buffer[reply[1] :])):
+            return _as_request(*parsed)
+        return reply and _as_reply(*reply)
+
+    def dissect_as(
+        self, kind: Literal["request", "reply"], buffer: bytes, asked: Frame | None
+    ) -> tuple[Frame, int] | None:
+        if kind == "request":
+            parsed = frames.parse_request(buffer)
+            return parsed and _as_request(*parsed)
+        reply = _reply_at(buffer)
+        return _as_reply(*reply) if reply else self.dissect(buffer, asked)
 
     async def roll_call(self, probe: Probe) -> Heard:
         if promiscuous := await self._answer_to_anything(probe):
@@ -71,6 +76,9 @@ class AabbToolkit(Toolkit):
             answers += [answer for answer in heard.answers if answer.address not in known]
             junk += heard.junk
         return Heard(answers, junk)
+
+    def quick_roll_call(self, baudrate: int) -> list[SkimStep]:
+        return [SkimStep(self.greeting(address)) for address in Cr500.broadcast_addresses * 2]
 
     def greeting(self, address: int) -> bytes:
         return frames.encode_request(address, c.GET_MODEL.code, b"")
@@ -118,6 +126,16 @@ def _address(reply: Reply) -> Answer | None:
     return Answer(_own(c.GET_ADDRESS.decode(reply.data)))
 
 
+def _as_request(request: Request, size: int) -> tuple[Frame, int]:
+    address, code, data = request
+    return request_frame(c.BY_CODE.get(code), code, data, address), size
+
+
+def _as_reply(reply: Reply, size: int) -> tuple[Frame, int]:
+    refusal = Status.error_for(reply.status) if reply.status else None
+    return reply_frame(c.BY_CODE.get(reply.code), refusal, reply.data, reply.address), size
+
+
 def _reply_at(buffer: bytes) -> tuple[Reply, int] | None:
     with suppress(NotAFrameError, BadFrameError):
         return frames.parse_reply(buffer)
@@ -134,11 +152,12 @@ def _fits(reply: Reply) -> bool:
     return False
 
 
-def _is_reply(request: Request, reply: Reply, asked: Frame | None, rest: bytes) -> bool:
+def _is_reply(reply: Reply, asked: Frame | None, rest: bytes) -> bool:
     """Nothing marks a frame's direction, so judge by its shape and its neighbours."""
     command = c.BY_CODE.get(reply.code)
     if asked and asked.command is command and asked.address in (0, 0xFFFF, reply.address):
-        return _fits(reply) or (request.data != asked.data and not reply.data)
+        # A status that no manual lists is believed only if it cannot be the command's argument.
+        return _fits(reply) or (len(asked.data) != 1 and not reply.data)
     if not _fits(reply):
         return False
     if reply.data or (command and not command.fields):

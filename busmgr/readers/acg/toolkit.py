@@ -14,7 +14,7 @@ from busmgr.readers.acg.link import Link
 from busmgr.readers.acg.registers import Configuration
 from busmgr.readers.acg.status import Status
 from busmgr.readers.framing import NotAFrameError
-from busmgr.readers.probe import Probe
+from busmgr.readers.probe import Probe, SkimStep
 from busmgr.readers.toolkit import Answer, Frame, Heard, PollCost, Toolkit, request_frame, sift
 
 # With its factory settings, a select takes 38 ms and cycles the field for each of three tag types.
@@ -25,6 +25,7 @@ _KEY_SIZES = (6, 7, 16, 17)
 _TEXT_LINE = re.compile(rb"([ -~]+)\r\n")
 _REPLY_LINE = re.compile(rb"([0-9A-Z?][ -~]*|!)\r\n")
 _ASCII_TRIES = 3
+_BRIEF = 0.01
 # STX, ACK and NAK: what an RHMMF1RW makes of a frame, which is no collision.
 _HANDSHAKE = b"\x02\x06\x15"
 
@@ -56,6 +57,13 @@ class BinaryToolkit(Toolkit):
         heard = sift(data, frames.STX, frames.parse_reply, _station)
         return replace(heard, complete=not heard.garbled)
 
+    def quick_roll_call(self, baudrate: int) -> list[SkimStep]:
+        get_id = frames.encode(frames.BROADCAST, c.GET_ID.code)
+        return [
+            SkimStep(self.greeting(frames.BROADCAST)),
+            SkimStep(get_id, slot_time(frames.BROADCAST, baudrate)),
+        ]
+
     def greeting(self, address: int) -> bytes:
         return frames.encode(address, c.GET_VERSION.code)
 
@@ -81,7 +89,17 @@ class AsciiToolkit(Toolkit):
 
     async def roll_call(self, probe: Probe) -> Heard:
         """Only whole one-letter commands. A continuous read is stopped, and then started again."""
-        state = await probe.ask(c.TEST_READING.code, until=_has_line, linger=False)
+        state = b""
+        # A slow reader's answer is still heard in the last wait, so only that one is long.
+        for command, wait in (
+            (c.TEST_READING, _BRIEF),
+            (c.STOP_READING, _BRIEF),
+            (c.GET_VERSION, None),
+        ):
+            if state := await probe.ask(command.code, wait, until=_has_line, linger=False):
+                break
+        else:
+            return Heard(complete=True)
         idle = bool({b"F", b"?"}.intersection(_TEXT_LINE.findall(state)))
         heard, garbled = state, 0
         for _ in range(_ASCII_TRIES):

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from busmgr.readers import fields
 from busmgr.readers.framing import BadFrameError, NotAFrameError
-from busmgr.readers.probe import Probe
+from busmgr.readers.probe import Probe, SkimStep
 from busmgr.readers.rfid_m1 import commands as c
 from busmgr.readers.rfid_m1 import frames, results
 from busmgr.readers.rfid_m1.exchange import Sequence
@@ -24,7 +24,7 @@ from busmgr.readers.toolkit import (
 )
 
 # An ACG whose ID equals the SEQ byte takes a request to address 3 for its own, and answers "?".
-_ACG_PUZZLED = re.compile(rb"\x02\x00(?:\x01|\x02.)\?.\x03", re.DOTALL)
+_ACG_REFUSAL = re.compile(rb"\x02\x00(?:\x01|\x02.)\?.\x03", re.DOTALL)
 
 
 class M1Toolkit(Toolkit):
@@ -49,11 +49,14 @@ class M1Toolkit(Toolkit):
         refusal = Status.error_for(status) if status else None
         return reply_frame(command, refusal, data, frame.address), size
 
+    def quick_roll_call(self, baudrate: int) -> list[SkimStep]:
+        return [SkimStep(self.greeting(0)) for _ in range(2)]
+
     def greeting(self, address: int) -> bytes:
         return self._request(c.GET_VERSION.code, address)
 
     def answers_in(self, data: bytes) -> Heard:
-        return sift(_ACG_PUZZLED.sub(b"", data), frames.STX, frames.parse_reply, _version)
+        return sift(_ACG_REFUSAL.sub(b"", data), frames.STX, frames.parse_reply, _version)
 
     async def ask_serial_number(self, probe: Probe, address: int) -> Heard:
         request = self._request(c.GET_SERIAL_NUMBER.code, address)
