@@ -12,6 +12,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from busmgr.service.control.client import DaemonAddress
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults, serve_pty
 from tests.cli.logs import until_logged
 from tests.cli.programs import busmgr, write_site
@@ -125,6 +126,20 @@ async def scrape(port):
         for family in text_string_to_metric_families(await asyncio.to_thread(fetch))
         for sample in family.samples
     }
+
+
+async def test_metrics_show_named_contacts(site, line):
+    line.readers[0].inputs[2] = True
+    keys = "inputs = { exit = 2 }\noutputs = { strike = 0 }\n"
+    extend(site, f'{keys}[metrics]\nport = {(port := free_port())}\n[control]\nsocket = "ctl"')
+    async with busmgr("run", site) as run:
+        await run.until("input_changed")
+        await DaemonAddress(site).request(command="output", reader="door1", output=0, on=False)
+        await run.until("output_changed")
+        await until_logged(run, "serving metrics")
+        found = await scrape(port)
+    assert found["busmgr_input_active", "2", "lobby", "exit", "door1"] == 1
+    assert found["busmgr_output_active", "lobby", "strike", "0", "door1"] == 0
 
 
 async def test_metrics_show_the_lines_and_the_backlog_of_an_absent_broker(site, line):

@@ -7,13 +7,13 @@ import socket
 import stat
 import time
 import traceback
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 
 import pytest
 from structlog.testing import capture_logs
 
 import busmgr
-from busmgr import ConfigError, Key, Manager, OutcomeUnknownError, errors
+from busmgr import ConfigError, Key, OutcomeUnknownError, errors
 from busmgr.cards import AccessBits, Layout, decode_value, encode_value
 from busmgr.service.commands import RequestError
 from busmgr.service.control import connection, server, sessions
@@ -21,59 +21,49 @@ from busmgr.service.control.client import DaemonAddress
 from busmgr.service.control.messages import error_in, error_reply
 from busmgr.service.control.remote import daemon_reader
 from busmgr.service.control.socket_file import listening_at
-from busmgr.service.daemon import Daemon
-from busmgr.service.systemd import Systemd
 from busmgr.service.tasks import cancel_all
-from busmgr.sim import MifareClassic, SimLine, SimRfidM1
-from tests.cli.programs import write_site
+from busmgr.sim import MifareClassic, SimRfidM1
+from tests.service.daemons import running, write_door
 from tests.support import KEY, until
 
 SECRET = "A1B2C3D4E5F6"
 
 
-class Running:
-    def __init__(self, folder):
-        self.path = write_site(folder, "unused", line_keys="packet_timeout = 5")
-        self.path.write_text(f'{self.path.read_text()}[control]\nsocket = "ctl"\n')
-        self.socket, self.sim, self.card = folder / "ctl", SimRfidM1(1), MifareClassic("1EA68671")
-        self.card.blocks[5] = encode_value(100, 5)
-        self.sim.present(self.card)
-        self.site = Manager.from_file(self.path, ports={"lobby": SimLine(self.sim)})
-        self.door = self.site.readers["door1"]
-        daemon = Daemon(self.site)
-        daemon.equip(str(self.path), Systemd({}))
-        self.task = asyncio.create_task(daemon.run(lambda _: asyncio.sleep(0)))
+def site(folder):
+    sim, card = SimRfidM1(1), MifareClassic("1EA68671")
+    card.blocks[5] = encode_value(100, 5)
+    sim.present(card)
+    return write_door(folder, tables='[control]\nsocket = "ctl"'), sim, card
 
-    async def polls_go_on(self):
-        before = self.door.counters.exchanges
-        await until(lambda: self.door.counters.exchanges > before + 5)
 
-    @asynccontextmanager
-    async def raw(self, data):
-        reader, writer = await asyncio.open_unix_connection(self.socket)
-        writer.write(data)
-        try:
-            yield reader
-        finally:
-            writer.transport.abort()
+@asynccontextmanager
+async def raw(daemon, data):
+    reader, writer = await asyncio.open_unix_connection(daemon.path.parent / "ctl")
+    writer.write(data)
+    try:
+        yield reader
+    finally:
+        writer.transport.abort()
 
-    async def answer_to(self, data):
-        async with self.raw(data) as reader:
-            return json.loads(await reader.readline())
+
+async def answer_to(daemon, data):
+    async with raw(daemon, data) as reader:
+        return json.loads(await reader.readline())
 
 
 @pytest.fixture
 async def daemon(tmp_path):
-    running = Running(tmp_path)
-    await until(lambda: running.site.card_at("door1"))
-    yield running
-    await cancel_all([running.task])
-    assert running.task.cancelled() and not running.socket.exists()
+    path, sim, card = site(tmp_path)
+    async with running(path, sim) as daemon:
+        daemon.card = card
+        await daemon.until("card_arrived")
+        yield daemon
+    assert not (tmp_path / "ctl").exists()
 
 
 @pytest.fixture
 async def door(daemon):
-    async with daemon_reader(daemon.path, "door1") as reader:
+    async with daemon_reader(daemon.path, "door") as reader:
         yield reader
 
 
@@ -106,21 +96,22 @@ def test_only_a_stale_socket_is_replaced(tmp_path):
 
 async def test_a_socket_that_is_taken_stops_no_polling_and_is_waited_for(tmp_path, monkeypatch):
     monkeypatch.setattr(server, "_RETRY_EVERY", 0.01)
-    with capture_logs() as logs, listening_at(tmp_path / "ctl"):
-        daemon = Running(tmp_path)
-        await daemon.polls_go_on()
-    await until(daemon.socket.exists)
-    assert (await daemon.answer_to(b'{"command": "status"}\n'))["status"]["healthy"]
-    await cancel_all([daemon.task])
+    with capture_logs() as logs, ExitStack() as other:
+        other.enter_context(listening_at(tmp_path / "ctl"))
+        async with running(*site(tmp_path)[:2]) as daemon:
+            await daemon.polls_go_on()
+            other.close()
+            await until((tmp_path / "ctl").exists)
+            assert (await answer_to(daemon, b'{"command": "status"}\n'))["status"]["healthy"]
     assert [it["reason"] for it in logs if "cure" in it] == ["another daemon is listening on it"]
 
 
 async def test_bad_requests_are_refused_and_never_quoted(daemon):
     def line(**fields):
-        return json.dumps({"reader": "door1", **fields}).encode() + b"\n"
+        return json.dumps({"reader": "door", **fields}).encode() + b"\n"
 
     requests = [
-        *((raw, "malformed") for raw in (b"\n", b"\xff\n", b"[1]\n", b"[" * 9000 + b"\n")),
+        *((junk, "malformed") for junk in (b"\n", b"\xff\n", b"[1]\n", b"[" * 9000 + b"\n")),
         (b"x" * 2**20, "too_large"),
         (line(command=SECRET), "malformed"),
         (line(command=[SECRET]), "malformed"),
@@ -131,21 +122,21 @@ async def test_bad_requests_are_refused_and_never_quoted(daemon):
         (line(command="mifare", arguments=[{SECRET: 1}], keywords={}), "failed"),
     ]
     with capture_logs() as logs:
-        replies = [await daemon.answer_to(request) for request, _ in requests]
+        replies = [await answer_to(daemon, request) for request, _ in requests]
     assert [(it["ok"], it["error"]) for it in replies] == [(False, code) for _, code in requests]
     assert SECRET not in f"{replies}{logs}" and daemon.sim.beeps == 0
 
 
 async def test_stuck_clients_stop_no_polling_and_are_limited(daemon, monkeypatch):
     monkeypatch.setattr(server, "MOST_CLIENTS", 2)
-    async with daemon.raw(b'{"command": "watch"}\n'), daemon.raw(b'{"comm'):
+    async with raw(daemon, b'{"command": "watch"}\n'), raw(daemon, b'{"comm'):
         await daemon.polls_go_on()
-        assert (await daemon.answer_to(b'{"command": "status"}\n'))["error"] == "busy"
+        assert (await answer_to(daemon, b'{"command": "status"}\n'))["error"] == "busy"
 
 
 async def test_a_session_works_as_on_a_handle(daemon, door):
-    assert (door.name, door.model, door.supports("mifare")) == ("door1", "rfid-m1", True)
-    assert await door.poll() == daemon.site.card_at("door1")
+    assert (door.name, door.model, door.supports("mifare")) == ("door", "rfid-m1", True)
+    assert await door.poll() == daemon.site.card_at("door")
     async with door.mifare(KEY, layout=Layout.CLASSIC_1K) as card:
         assert (str(card.uid), card.layout, card.card) == (
             "1EA68671",
@@ -155,7 +146,7 @@ async def test_a_session_works_as_on_a_handle(daemon, door):
         await card.write(4, b"sixteen bytes ok")
         assert await asyncio.gather(card.read(4), card.value(5)) == [b"sixteen bytes ok", 100]
         assert (await card.decrement(5, 30, minimum=0), await card.increment(5, 1)) == (70, 71)
-        with pytest.raises(busmgr.BalanceError, match=r"^line lobby, reader door1") as refused:
+        with pytest.raises(busmgr.BalanceError, match=r"^line lobby, reader door") as refused:
             await card.decrement(5, 72, minimum=0)
         with pytest.raises(ValueError, match="trailer"):
             await card.write(7, bytes(16))
@@ -229,7 +220,7 @@ async def test_a_session_keeps_other_sessions_out_but_no_signal(daemon, door, mo
         with pytest.raises(RequestError, match="another session"):
             async with door.mifare(KEY):
                 pass
-        await DaemonAddress(daemon.path).request(command="led", reader="door1", colour="green")
+        await DaemonAddress(daemon.path).request(command="led", reader="door", colour="green")
     assert daemon.sim.led == "green"
 
 
@@ -237,10 +228,10 @@ async def test_no_daemon_and_another_sites_daemon_are_told_apart(daemon, tmp_pat
     text, other = daemon.path.read_text(), tmp_path / "other.toml"
     for edited in text.replace('"ctl"', '"nobody"'), text.partition("[control]")[0]:
         other.write_text(edited)
-        async with daemon_reader(other, "door1") as reader:
+        async with daemon_reader(other, "door") as reader:
             assert reader is None
     other.write_text(text.replace("unused", "elsewhere"))
-    for name, problem in ("door1", "another port or address"), ("dor1", "did you mean 'door1'"):
+    for name, problem in ("door", "another port or address"), ("dor", "did you mean 'door'"):
         with pytest.raises(ConfigError, match=problem):
             async with daemon_reader(other, name):
                 pass

@@ -20,6 +20,17 @@ class Credentials:
     tls: ssl.SSLContext | None
 
 
+class _Socket(ssl.SSLSocket):
+    """paho leaves one whose handshake fails open, until it is collected as garbage."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
 def load_credentials(config: MqttConfig) -> Credentials:
     """Blocks on the disk. Raises `ConfigError`."""
     return Credentials(_password(config), _tls(config) if config.uses_tls else None)
@@ -53,4 +64,5 @@ def _tls(config: MqttConfig) -> ssl.SSLContext:
     except OSError as error:
         cure = "it must be a readable PEM file with no passphrase"
         raise ConfigError(f"{place} ({error.strerror}); {cure}") from None
+    context.sslsocket_class = _Socket
     return context
