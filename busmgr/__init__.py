@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         CorruptReplyError,
         DeadlockError,
         LineDownError,
+        LinkError,
         NoCardError,
         NotAValueBlockError,
         OutcomeUnknownError,
@@ -21,9 +22,10 @@ if TYPE_CHECKING:
         ReplyTimeoutError,
         UnsupportedError,
     )
-    from busmgr.readers import Colour, MifareSession, Reader
+    from busmgr.readers import Colour, MifareSession, Reader, UltralightSession
     from busmgr.readers.aabb import Cr500, Sl500
     from busmgr.readers.acg import AcgDual, AcgDualAscii
+    from busmgr.readers.osdp import ChannelKey, Osdp
     from busmgr.readers.rfid_m1 import RfidM1
     from busmgr.readers.rhmmf1rw import Rhmmf1rw
     from busmgr.service import (
@@ -43,8 +45,8 @@ if TYPE_CHECKING:
     )
 else:
     # Names load on first use, so that the command line can take charge of signals at once.
-    _VENDORS = ("readers.rfid_m1", "readers.aabb", "readers.acg", "readers.rhmmf1rw")
-    _HOMES = ("errors", "cards", "bus", "readers", "service", *_VENDORS)
+    _VENDORS = ("rfid_m1", "aabb", "acg", "rhmmf1rw", "osdp")
+    _HOMES = ("errors", "cards", "bus", "readers", "service", *(f"readers.{v}" for v in _VENDORS))
 
     def __getattr__(name: str) -> object:
         for home in _HOMES if name in __all__ else ():
@@ -66,6 +68,7 @@ __all__ = [
     "Card",
     "CardArrived",
     "CardLeft",
+    "ChannelKey",
     "Colour",
     "ConfigError",
     "CorruptReplyError",
@@ -79,10 +82,12 @@ __all__ = [
     "LineDown",
     "LineDownError",
     "LineUp",
+    "LinkError",
     "Manager",
     "MifareSession",
     "NoCardError",
     "NotAValueBlockError",
+    "Osdp",
     "OutcomeUnknownError",
     "OutputChanged",
     "Reader",
@@ -95,6 +100,7 @@ __all__ = [
     "Sl500",
     "TamperChanged",
     "Uid",
+    "UltralightSession",
     "UnsupportedError",
     "open_bus",
     "timing",

@@ -53,6 +53,7 @@ MODELS = Registry(
         "acg-dual": "busmgr.readers.acg:AcgDual",
         "acg-dual-ascii": "busmgr.readers.acg:AcgDualAscii",
         "rhmmf1rw": "busmgr.readers.rhmmf1rw:Rhmmf1rw",
+        "osdp": "busmgr.readers.osdp:Osdp",
     },
 )
 

@@ -240,6 +240,7 @@ TOOLKITS = Registry(
         "rfid-m1": "busmgr.readers.rfid_m1.toolkit:M1Toolkit",
         "cr500": "busmgr.readers.aabb.toolkit:AabbToolkit",
         "sl500": "busmgr.readers.aabb.toolkit:AabbToolkit",
+        "osdp": "busmgr.readers.osdp.toolkit:OsdpToolkit",
     },
 )
 

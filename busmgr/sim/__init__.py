@@ -9,11 +9,12 @@ from busmgr.sim.cards.shc1102 import Shc1102
 from busmgr.sim.cards.smartcard import SmartCard
 from busmgr.sim.cards.st import Sr176, Srix4k
 from busmgr.sim.cards.type_b import At88rf020, TypeBCard
-from busmgr.sim.cards.ultralight import Ultralight, UltralightC
+from busmgr.sim.cards.ultralight import Ntag, Ultralight, UltralightC, UltralightEv1
 from busmgr.sim.line import SimLine
 from busmgr.sim.reader import SimReader
 from busmgr.sim.readers.aabb import SimCr500, SimSl500
 from busmgr.sim.readers.acg import SimAcgDual, SimAcgDualAscii
+from busmgr.sim.readers.osdp import SimOsdp
 from busmgr.sim.readers.rfid_m1 import SimRfidM1
 from busmgr.sim.readers.rhmmf1rw import SimRhmmf1rw
 from busmgr.sim.serve import Gateway, Pty, serve_pty, serve_tcp
@@ -24,6 +25,7 @@ __all__ = [
     "Gateway",
     "Iso15693Tag",
     "MifareClassic",
+    "Ntag",
     "Pty",
     "Shc1102",
     "SimAcgDual",
@@ -31,6 +33,7 @@ __all__ = [
     "SimCard",
     "SimCr500",
     "SimLine",
+    "SimOsdp",
     "SimReader",
     "SimRfidM1",
     "SimRhmmf1rw",
@@ -42,6 +45,7 @@ __all__ = [
     "TypeBCard",
     "Ultralight",
     "UltralightC",
+    "UltralightEv1",
     "faults",
     "serve_pty",
     "serve_tcp",

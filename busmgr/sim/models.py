@@ -12,6 +12,7 @@ SIMULATORS = Registry(
         "acg-dual": "busmgr.sim.readers.acg:SimAcgDual",
         "acg-dual-ascii": "busmgr.sim.readers.acg:SimAcgDualAscii",
         "rhmmf1rw": "busmgr.sim.readers.rhmmf1rw:SimRhmmf1rw",
+        "osdp": "busmgr.sim.readers.osdp:SimOsdp",
     },
 )
 
