@@ -40,7 +40,7 @@ _OWN_LINE = (
 class OsdpDriver(Driver):
     """Until the reader has listed its capabilities, it is taken to have everything."""
 
-    features = frozenset(_FEATURES)
+    features = frozenset({"tamper", *_FEATURES})
     input_numbers = output_numbers = range(256)
     reports_inputs = True
 

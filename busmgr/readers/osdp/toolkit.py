@@ -1,8 +1,10 @@
 """Finding, renumbering and overhearing OSDP readers."""
 
 import struct
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import ClassVar
 
 from busmgr.bus import Bus
 from busmgr.readers.handle import Reader
@@ -12,7 +14,7 @@ from busmgr.readers.osdp.commands import Code
 from busmgr.readers.osdp.handle import Osdp
 from busmgr.readers.osdp.results import Identity
 from busmgr.readers.osdp.status import Nak
-from busmgr.readers.probe import Probe
+from busmgr.readers.probe import Probe, SkimStep
 from busmgr.readers.toolkit import Answer, Frame, Heard, PollCost, Toolkit, request_frame, sift
 
 _NAMES = {code.value: code.name for code in Code}
@@ -27,6 +29,7 @@ class OsdpToolkit(Toolkit):
     models = (Osdp,)
     poll_cost = PollCost(size=2 * frames.OVERHEAD)
     shortest_secret = 1
+    key_remarks: ClassVar[Mapping[str, str]] = {"key_file": "make it with busmgr set-key"}
 
     def __init__(self) -> None:
         self._was_silent = False
@@ -52,6 +55,9 @@ class OsdpToolkit(Toolkit):
     def greeting(self, address: int) -> bytes:
         return frames.MARK + frames.encode(address, 0, c.ID.code[0], b"\0")
 
+    def quick_roll_call(self, baudrate: int) -> Sequence[SkimStep]:
+        return [SkimStep(self.greeting(frames.BROADCAST)), SkimStep(_poll(frames.BROADCAST))]
+
     def answers_in(self, data: bytes) -> Heard:
         return sift(data, b"", frames.parse, _answer)
 
@@ -61,8 +67,7 @@ class OsdpToolkit(Toolkit):
         wait = probe.patience + _EXTRA_PATIENCE
         if self._was_silent:
             self._was_silent = False
-            poll = frames.MARK + frames.encode(address, 0, c.POLL.code[0])
-            if not await probe.ask(poll, wait, until=self.is_answered):
+            if not await probe.ask(_poll(address), wait, until=self.is_answered):
                 return Heard()
         data = await probe.ask(self.greeting(address), wait, until=self.is_answered)
         self._was_silent = not data
@@ -70,6 +75,10 @@ class OsdpToolkit(Toolkit):
 
     async def ask_serial_number(self, probe: Probe, address: int) -> Heard:
         return await self.call(probe, address)
+
+
+def _poll(address: int) -> bytes:
+    return frames.MARK + frames.encode(address, 0, c.POLL.code[0])
 
 
 def _answer(frame: frames.Frame) -> Answer | None:
