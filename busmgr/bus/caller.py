@@ -10,7 +10,7 @@ from busmgr.bus.addressing import Address
 from busmgr.bus.deadlock import PATIENCE, wait_or_give_up
 from busmgr.bus.exchange import Done, Exchange, Operation, Postponed, Repeat
 from busmgr.bus.health import Health
-from busmgr.bus.holds import Access, Block, Hold, Purpose, held_here
+from busmgr.bus.holds import POLL, SIGNAL, Access, Block, Hold, Purpose, held_here
 from busmgr.bus.line import Line
 from busmgr.bus.queue import Ticket
 from busmgr.bus.scheduler import DETACHED, Interrupted
@@ -60,7 +60,7 @@ class Caller:
         current = self.access.current_hold()
         if current is not None and current.purpose is not Purpose.BLOCK:
             return nullcontext()
-        return Hold(self.access, Purpose.SIGNAL, None, True)
+        return Hold(self.access, SIGNAL, None, True)
 
     @asynccontextmanager
     async def hold(
@@ -77,7 +77,7 @@ class Caller:
             await self._take(outer)  # only a driver's code runs in there, one step at a time
             yield outer
             return
-        if purpose in (Purpose.POLL, Purpose.BLOCK):
+        if purpose in (POLL, Purpose.BLOCK):
             outer = await self._block_to_join()
         with self._new_hold(purpose, outer) as hold:
             await self._take(hold)
@@ -88,7 +88,7 @@ class Caller:
         gives_way = self.health.online is False if outer is None else outer.gives_way
         if purpose is Purpose.BLOCK:
             return Block(self.access, outer, gives_way)
-        if purpose is Purpose.POLL and outer is not None:
+        if purpose is POLL and outer is not None:
             purpose = Purpose.SEQUENCE
         return Hold(self.access, purpose, outer, gives_way)
 
@@ -156,7 +156,7 @@ class Caller:
     def _gives_way(self) -> bool:
         """Whether this call to a dead reader gets one try, because each costs a whole timeout."""
         hold = self.access.current_hold()
-        if hold is not None and hold.purpose is Purpose.POLL:
+        if hold is not None and hold.purpose is POLL:
             return True
         return (hold is None or hold.gives_way) and self._scheduler.queue.wanted_by_others(
             self.station, self._scheduler.clock()
@@ -173,7 +173,9 @@ class Caller:
             await asyncio.sleep(0)  # so that a caller who tries again at once cannot hog the loop
             return LineDownError(scheduler.down or DETACHED)
         outcome: asyncio.Future[Outcome] = scheduler.loop.create_future()
-        ticket = Ticket(station, hold, exchange, timing, outcome)
+        ticket = Ticket(
+            station, hold, exchange, timing, outcome, hold is not None and hold.purpose is POLL
+        )
         scheduler.submit(ticket, retry)
         try:
             if len(held_here.get()) > (hold is not None) and (

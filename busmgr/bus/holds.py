@@ -23,6 +23,9 @@ class Purpose(Enum):
     """An `async with` block of the user's, which may last for any time and start tasks."""
 
 
+POLL, SIGNAL = Purpose.POLL, Purpose.SIGNAL  # looking up an enum's member is slow on a hot path
+
+
 class Hold:
     """A claim on one reader, taken when its first ticket reaches the head of the queue.
 
@@ -123,14 +126,14 @@ class Access:
         if holder is None or hold is holder:
             return True
         if hold is None:
-            return holder.purpose is Purpose.POLL
-        if hold.purpose is Purpose.SIGNAL:
+            return holder.purpose is POLL
+        if hold.purpose is SIGNAL:
             return hold.taken or holder.purpose is not Purpose.RECONFIGURE
         return hold.parent is holder
 
     def take(self, hold: Hold) -> None:
         hold.taken = True
-        if hold.purpose is not Purpose.SIGNAL:
+        if hold.purpose is not SIGNAL:
             self.holder = hold
 
     def release(self, hold: Hold) -> None:

@@ -10,7 +10,7 @@ from itertools import chain
 from typing import Any
 
 from busmgr.bus.exchange import Exchange
-from busmgr.bus.holds import Hold, Purpose
+from busmgr.bus.holds import POLL, Hold
 from busmgr.bus.settings import Timing
 from busmgr.bus.station import Station
 
@@ -32,6 +32,7 @@ class Ticket:
     """None asks only for the hold."""
     timing: Timing
     outcome: asyncio.Future[Any]
+    is_poll: bool = False
     is_probe: bool = False
     lost_before: float = 0.0
     """The line's time lost to timeouts when this joined the queue."""
@@ -40,10 +41,6 @@ class Ticket:
     def gives_way(self) -> bool:
         """False in a session whose reader has died under it: it may have a debit to settle."""
         return self.hold is None or self.hold.gives_way
-
-    @property
-    def is_poll(self) -> bool:
-        return self.hold is not None and self.hold.purpose is Purpose.POLL
 
 
 class TurnQueue:
@@ -61,7 +58,8 @@ class TurnQueue:
         self._rechecks: deque[Ticket] = deque()
         self._queues = self._commands, self._follow_ups, self._rechecks, self._polls, self._probes
         self._lost_time = 0.0
-        self._last_answer: tuple[Station | None, float] = None, -math.inf
+        self.last_answer: tuple[Station | None, float] = None, -math.inf
+        """Who last answered, and when."""
         self._command_was_probe = False
         self._parked: dict[Station, list[Ticket]] = {}
         self._commands_in_a_row = 0
@@ -120,7 +118,7 @@ class TurnQueue:
         if not (parked := self._parked.pop(station, None)):
             return False
         access = station.access
-        if access.holder is not None and access.holder.purpose is not Purpose.POLL:
+        if access.holder is not None and access.holder.purpose is not POLL:
             # Only an inner hold has ended, so those outside keep their places.
             self._parked[station] = [each for each in parked if not access.admits(each.hold)]
             parked = [each for each in parked if access.admits(each.hold)]
@@ -143,9 +141,6 @@ class TurnQueue:
         self.size = 0
         return tickets
 
-    def note_answer(self, station: Station, now: float) -> None:
-        self._last_answer = station, now
-
     def note_miss(self, ticket: Ticket, started: float, ended: float) -> None:
         """Account for the line time that an unanswered request used."""
         self._lost_time += ended - started
@@ -155,7 +150,7 @@ class TurnQueue:
 
     def wanted_by_others(self, station: Station, now: float) -> bool:
         """Whether a neighbour that answers is using the line, or waiting for it."""
-        last, answered_at = self._last_answer
+        last, answered_at = self.last_answer
         if last is not station and now < answered_at + _NEIGHBOUR_MEMORY:
             return True
         return any(ticket.station.health.online for ticket in self)

@@ -10,7 +10,7 @@ from busmgr._log import Log
 from busmgr.bus.alarm import TICK, Alarm, clock_of
 from busmgr.bus.counters import Counters
 from busmgr.bus.exchange import Done, Exchange, Match, Postponed, Repeat
-from busmgr.bus.holds import Hold, Purpose
+from busmgr.bus.holds import POLL, SIGNAL, Hold
 from busmgr.bus.keep_alive import KeepAlives
 from busmgr.bus.ports.port import Port
 from busmgr.bus.queue import Ticket, TurnQueue
@@ -27,6 +27,7 @@ _BABBLE_PATIENCE = 0.1
 _RESYNC_GAP = 0.035
 # Readers share their power, so when one falls silent the next is likely to be dead, not slow.
 _DYING_TOGETHER = 0.3
+_MAY_BE_ANSWERS = (Done, Postponed)
 _MAY_BE_RETRIED = (Miss, DamagedRequestError, Postponed)
 
 
@@ -122,7 +123,7 @@ class Scheduler:
 
     def reader_freed(self, station: Station, hold: Hold | None) -> None:
         """Look again at those who have waited for a hold, or with None for a retry."""
-        if hold is not None and hold.parent is None and hold.purpose is not Purpose.POLL:
+        if hold is not None and hold.parent is None and hold.purpose is not POLL:
             self.queue.reserve_for_poll(station)
         if self.queue.unpark(station):
             self.pump()
@@ -134,14 +135,15 @@ class Scheduler:
     def pump(self) -> None:
         """Start the next exchange, if the line is free and anyone may have it."""
         while self._current is None and (wire := self.wire) is not None:
-            if not self.queue.size and self._keep_alives.wake_at == math.inf:
+            keeping_alive = self._keep_alives.wake_at < math.inf
+            if not (self.queue.size or keeping_alive):
                 return
             if self._after_loss:
                 wire.port.take_in()  # a late reply that is here already must not meet a request
             now = self.clock()
             if (wire.gap or self._after_loss) and not self._settled(wire, now):
                 return
-            ticket = self._keep_alive(now) or self.queue.pop(now)
+            ticket = (self._keep_alive(now) if keeping_alive else None) or self.queue.pop(now)
             if ticket is None:
                 self._alarm.ring_by(min(self.queue.wake_at, self._keep_alives.wake_at))
                 return
@@ -156,7 +158,7 @@ class Scheduler:
         _, make_exchange, timing = station.keep_alive
         unheard = self.loop.create_future()
         unheard.cancel()
-        hold = Hold(station.access, Purpose.SIGNAL, None, True)
+        hold = Hold(station.access, SIGNAL, None, True)
         return Ticket(station, hold, make_exchange(), timing, unheard)
 
     def _settled(self, wire: Wire, now: float) -> bool:
@@ -173,7 +175,7 @@ class Scheduler:
 
     def _begin(self, wire: Wire, ticket: Ticket, exchange: Exchange[Any], now: float) -> None:
         station = ticket.station
-        if ticket.hold is None or ticket.hold.purpose is not Purpose.SIGNAL:
+        if ticket.hold is None or ticket.hold.purpose is not SIGNAL:
             station.access.commands += 1
         if now < station.late_reply.until and not station.late_reply.would_answer(exchange):
             exchange = station.make_fence() or exchange
@@ -197,44 +199,52 @@ class Scheduler:
         ticket, wire = self._current, self.wire
         assert ticket is not None
         assert wire is not None
-        station, health, started = ticket.station, ticket.station.health, wire.started
-        is_fence = exchange is not ticket.exchange
-        refused = isinstance(outcome, ReaderError) and not isinstance(outcome, LinkError)
-        answered = refused or (isinstance(outcome, (Done, Postponed)) and outcome.answered)
+        station, started = ticket.station, wire.started
         self._current = None
-        may_retry = isinstance(outcome, _MAY_BE_RETRIED) and not (answered and is_fence)
-        if may_retry and not (ticket.is_poll or ticket.outcome.done()):
-            station.access.retrying = ticket.exchange
-        if isinstance(outcome, Miss):
-            outcome = replace(outcome, delivered=outcome.delivered and not is_fence)
-            self._missed(ticket, exchange, outcome, started, now)
-            self._on_miss(wire.last_heard, started)
-        elif isinstance(outcome, LinkError):
-            health.give_up(outcome.args[0])
-            self.queue.note_miss(ticket, started, now)
-        elif answered and is_fence:
-            station.late_reply.rule_out()
-            if station.detached:
-                _resolve(ticket, LineDownError(DETACHED))
-            else:
-                self.queue.put_back(ticket)
-        if answered:
-            health.misses = 0  # or its next request would be held back
-            if wire.slow_time is not None:
-                station.pace.answered(wire.slow_time)
+        refused = isinstance(outcome, ReaderError) and not isinstance(outcome, LinkError)
+        if not (refused or (isinstance(outcome, _MAY_BE_ANSWERS) and outcome.answered)):
+            self._unanswered(ticket, exchange, outcome, wire, now)
+            return
+        health, is_fence = station.health, exchange is not ticket.exchange
+        health.misses = 0  # or its next request would be held back
+        if wire.slow_time is not None:
+            station.pace.answered(wire.slow_time)
+        if is_fence:
+            self._fenced(ticket)
+        elif not ticket.is_poll:
+            _keep_place(ticket, outcome)
         self.pump()  # before the bookkeeping, which the next exchange's wire time then hides
-        if answered:
-            health.counters.refusals += refused
-            self._answered(station, started, now)
-        if not (answered and is_fence):
-            _resolve(ticket, outcome)
-
-    def _answered(self, station: Station, started: float, now: float) -> None:
-        station.health.answered(now - started)
-        self.queue.note_answer(station, now)
+        health.counters.refusals += refused
+        health.answered(now - started)
+        self.queue.last_answer = station, now
         if station.keep_alive is not None:
             self._keep_alives.put_off(station, now + station.keep_alive.after)
             self._alarm.ring_by(self._keep_alives.wake_at)
+        if not is_fence:
+            _resolve(ticket, outcome)
+
+    def _fenced(self, ticket: Ticket) -> None:
+        ticket.station.late_reply.rule_out()
+        if ticket.station.detached:
+            _resolve(ticket, LineDownError(DETACHED))
+        else:
+            self.queue.put_back(ticket)
+
+    def _unanswered(
+        self, ticket: Ticket, exchange: Exchange[Any], outcome: Outcome, wire: Wire, now: float
+    ) -> None:
+        started = wire.started
+        if not ticket.is_poll:
+            _keep_place(ticket, outcome)
+        if isinstance(outcome, Miss):
+            outcome = replace(outcome, delivered=outcome.delivered and exchange is ticket.exchange)
+            self._missed(ticket, exchange, outcome, started, now)
+            self._on_miss(wire.last_heard, started)
+        elif isinstance(outcome, LinkError):
+            ticket.station.health.give_up(outcome.args[0])
+            self.queue.note_miss(ticket, started, now)
+        self.pump()
+        _resolve(ticket, outcome)
 
     def _missed(
         self, ticket: Ticket, exchange: Exchange[Any], miss: Miss, started: float, now: float
@@ -260,13 +270,19 @@ class Scheduler:
             self._quiet_until = now + self.settings.quiet_time
 
 
+def _keep_place(ticket: Ticket, outcome: Outcome) -> None:
+    """Let no later call to the reader go ahead of one that may be tried again."""
+    if isinstance(outcome, _MAY_BE_RETRIED) and not ticket.outcome.done():
+        ticket.station.access.retrying = ticket.exchange
+
+
 def _may_hurry(ticket: Ticket, exchange: Exchange[Any]) -> bool:
     """Whether a wait that proves too short would do no more harm than a retry."""
     if exchange.operation.repeat is Repeat.NEVER:
         return False
     if ticket.station.health.online is False:
         return ticket.gives_way
-    is_single = ticket.hold is None or ticket.hold.purpose is Purpose.SIGNAL
+    is_single = ticket.hold is None or ticket.hold.purpose is SIGNAL
     return is_single and exchange.operation.repeat is Repeat.SAFE and ticket.timing.retries > 0
 
 

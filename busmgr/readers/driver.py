@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any, Literal, TypeVar
 
 from busmgr.bus import Exchange
-from busmgr.bus.holds import Hold, Purpose
+from busmgr.bus.holds import POLL, Hold
 from busmgr.cards import Card
 from busmgr.errors import ReaderError, UnsupportedError
 from busmgr.readers.channel import Channel
@@ -120,9 +120,9 @@ class Driver(ABC):
     async def poll(self) -> Card | None:
         channel = self.channel
         if channel.access.current_hold() is not None:
-            async with channel.hold(Purpose.POLL):
+            async with channel.hold(POLL):
                 return await self.look()
-        with Hold(channel.access, Purpose.POLL, None, True):
+        with Hold(channel.access, POLL, None, True):
             if channel.health.online is False:
                 with suppress(ReaderError):  # a refusal is proof of life
                     await self.probe()

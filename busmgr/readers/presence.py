@@ -54,6 +54,9 @@ class Presence:
     def observe(self, seen: Card | None, now: float) -> list[Arrival | Departure]:
         """What to report after a poll that found `seen`."""
         already_present, self.observed_at = self._first_polls > 0, now
+        if seen is None and not self._visits:  # nearly every poll
+            self._first_polls = 0
+            return []
         if seen is None:
             self._empty_polls, self._first_polls = self._empty_polls + 1, 0
         else:

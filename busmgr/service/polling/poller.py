@@ -76,6 +76,7 @@ class Poller:
     async def _poll(self) -> None:
         """A thousand of these share one core, so the path of an empty poll is kept bare."""
         reader, bus, clock = self.reader, self.reader.bus, self.channel.line.scheduler.clock
+        watches_inputs = len(self.tasks) > 1
         interval = max(self.config.poll_interval, _SHORTEST_INTERVAL)
         while True:
             if not bus.is_up:
@@ -86,11 +87,13 @@ class Poller:
                 self._failures.pop("poll", None)
             except Exception as error:  # even a driver's bug must not shut the door for good
                 self._failed("poll", error)
-            self.last_poll = clock()
-            self._polled.set()
+            now = self.last_poll = clock()
+            if watches_inputs:
+                self._polled.set()
             if reader.online is False:
                 await self._back_off(started)
-            if (rest := started + interval - clock()) > 0:
+                now = clock()
+            if (rest := started + interval - now) > 0:
                 await asyncio.sleep(rest)
 
     async def _watch_inputs(self) -> None:
