@@ -149,10 +149,10 @@ SET_ADDRESS = _system(
     "02 01", "rf_init_device_number", _NEVER, (f.number("address", ADDRESSES, 2),),
     f.nothing, 0, _EEPROM)
 GET_ADDRESS = _system("03 01", "rf_get_device_number", _SAFE, (), f.integer(2), 2)
-GET_MODEL = _system("04 01", "rf_get_model", _SAFE, (), f.text, 20)
+GET_MODEL = _system("04 01", "rf_get_model", _SAFE, (), r.model_name, 20)
 BEEP = _system(
     "06 01", "rf_beep", _SAFE, (f.duration("duration", 0.01),), f.nothing, signal=True)
-SET_LEDS = _system("07 01", "rf_light", _SAFE, (f.byte("colour", 0, 3),), f.nothing, signal=True)
+SET_LEDS = _system("07 01", "rf_light", _SAFE, (f.byte("colour"),), f.nothing, signal=True)
 SET_CARD_TYPE = _any_sl500(
     "08 01", "rf_init_type", _SAFE, (f.choice("card_type", CARD_TYPES),), f.nothing)
 SET_WORKING_STATUS = _cr500(
@@ -162,7 +162,7 @@ SET_ANTENNA = _system("0C 01", "rf_antenna_sta", _SAFE, (f.flag,), f.nothing)
 REQUEST = _mifare("01 02", "rf_request", _FROM_START, (_wake,), f.integer(2), 2, **_finds_a)
 ANTICOLLISION = _mifare(
     "02 02", "rf_anticoll", _FROM_START, (f.choice("counted", {False: b"", True: 4}),),
-    f.exactly(4), 4, failure=NoCardError)
+    r.uid_or_its_start, 7, failure=NoCardError)
 SELECT = _mifare(
     "03 02", "rf_select", _FROM_START, (f.hex_octets("uid", 4),), f.integer(1), 1,
     failure=NoCardError)

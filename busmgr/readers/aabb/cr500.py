@@ -3,19 +3,15 @@
 from contextlib import suppress
 
 from busmgr.cards import Key, KeyKind
-from busmgr.errors import LOST_REPLY, ReaderError, UnsupportedError
+from busmgr.errors import LOST_REPLY, UnsupportedError
 from busmgr.readers import fields
 from busmgr.readers.aabb import commands as c
 from busmgr.readers.aabb.driver import AabbDriver
-from busmgr.readers.aabb.exchange import Greeting
 from busmgr.readers.aabb.handle import AabbReader
 
 
 class Cr500Driver(AabbDriver):
-    _ignores_address = False
-
-    def _accepts_any_sender(self) -> bool:
-        return super()._accepts_any_sender() or (self._ignores_address and self.channel.is_alone)
+    may_ignore_address = True
 
     async def confirm_address(self, address: int) -> None:
         if not await self._has_taken(address):
@@ -26,32 +22,11 @@ class Cr500Driver(AabbDriver):
             raise self.channel.here(problem, c.SET_ADDRESS.name)
 
     async def _has_taken(self, address: int) -> bool:
-        greeting = Greeting(address)
         with suppress(*LOST_REPLY):
-            with suppress(ReaderError):
-                await self.channel.run(greeting)
-            return not greeting.answered_by_stranger
+            return await self.set_up.roll_call(address) == address
         with suppress(*LOST_REPLY):
-            await super()._greet()
-            return False
+            return await self.set_up.roll_call(self.channel.address or 0) == address
         return True  # silent at both addresses, so the acknowledgement is all there is to go on
-
-    async def _greet(self) -> str:
-        """Also learn whether this firmware answers any address, under an ID of its own."""
-        if super()._accepts_any_sender() or not self.channel.is_alone:
-            return await super()._greet()
-        with suppress(ReaderError):
-            for _ in range(2):  # once could be another reader's late reply
-                greeting = Greeting(self.channel.address or 0)
-                model = await self.channel.run(greeting)
-                if not greeting.answered_by_stranger:
-                    break
-            if greeting.answered_by_stranger and not self._ignores_address:
-                cure = "keep it alone on its line, and leave its address out"
-                self.channel.warn("reader ignores its address", next=cure)
-            self._ignores_address = greeting.answered_by_stranger
-            return model
-        return ""
 
 
 class Cr500(AabbReader):
@@ -61,12 +36,13 @@ class Cr500(AabbReader):
     driver_class = Cr500Driver
 
     async def set_working_status(self, status: int) -> None:
-        """The manual lists this as unused, and gives no values. Expect a refusal."""
+        """Set reader working status: the manual has it unused, so expect a refusal."""
         await self._call(c.SET_WORKING_STATUS, status)
 
     async def store_key(self, slot: int, key: Key) -> None:
-        """Keep a key in one of the reader's 32 slots. Its kind is not stored."""
+        """Keep a key, without its kind, in slot 0 to 31 (Write key store in RC500 EEPROM)."""
         await self._call(c.STORE_KEY, fields.require_key(key).kind, slot, key)
 
     async def authenticate_stored(self, block: int, slot: int, kind: KeyKind = "A") -> None:
+        """Open a block's sector with the key in a slot (Mifare Authentication 1)."""
         await self._call(c.AUTHENTICATE_STORED, kind, block, slot)

@@ -1,18 +1,22 @@
 """Matching AA BB replies to requests, by sender and command code."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from busmgr.bus import Done, Repeat, Send, Step
 from busmgr.errors import ReaderError
 from busmgr.readers.aabb import commands, frames
 from busmgr.readers.aabb.commands import AabbCommand
 from busmgr.readers.aabb.frames import Reply
+from busmgr.readers.aabb.senders import Senders
 from busmgr.readers.aabb.status import ABOUT_THE_REQUEST, Status
 from busmgr.readers.framing import FramedExchange
 
 T = TypeVar("T")
 
 _STATUSES = range(0x20)
+_SELECTING = {
+    each.code for each in (commands.ANTICOLLISION, commands.SELECT, commands.ULTRALIGHT_SELECT)
+}
 
 
 class AabbExchange(FramedExchange[Reply, T]):
@@ -21,16 +25,41 @@ class AabbExchange(FramedExchange[Reply, T]):
     parse = staticmethod(frames.parse_reply)
 
     def __init__(
-        self, command: AabbCommand[T], arguments: bytes, address: int, any_sender: bool
+        self, command: AabbCommand[T], arguments: bytes, address: int, senders: Senders
     ) -> None:
         super().__init__(command, arguments)
         self._address = address
-        self._any_sender = any_sender
+        self._senders = senders
         self._frame: Reply | None = None
         self._doubted: Reply | None = None
 
     def request(self) -> Send:
-        command, data = self.operation, self.arguments
+        self._under_other_id: Reply | None = None
+        return self._send(self.operation, self.arguments)
+
+    def on_frame(self, frame: Reply) -> Step[T]:
+        ours = self._is_from_our_reader(frame)
+        if frame.code != self.operation.code:
+            return self.stray()
+        if not ours:
+            self._under_other_id = frame
+            return self.stray()
+        return self._accept(frame)
+
+    def expired(self) -> Step[T]:
+        frame = self._under_other_id
+        if frame is None or self.discarded.stray_frames > 1:
+            return None
+        if not self._senders.accept_alias(frame):
+            return None
+        self.discarded.stray_frames = 0
+        return self._accept(frame)
+
+    @property
+    def reply(self) -> bytes:
+        return b"" if self._frame is None else frames.encode_reply(*self._frame)
+
+    def _send(self, command: AabbCommand[Any], data: bytes) -> Send:
         # Read as a reply, a request's first argument is a status and the others are its data.
         lookalike = 0 < len(data) <= command.reply_size + 1 and data[0] in _STATUSES
         return Send(
@@ -40,25 +69,21 @@ class AabbExchange(FramedExchange[Reply, T]):
             lookalike,
         )
 
-    def on_frame(self, frame: Reply) -> Step[T]:
-        if frame.code != self.operation.code or not self._is_from_our_reader(frame.address):
-            return self.stray()
+    def _accept(self, frame: Reply) -> Done[T] | None:
         if frame != self._doubted and self._may_be_a_damaged_success(frame):
             self._doubted = frame
             self.discarded.bad_frames += 1
             return None
         self._frame = frame
-        return self._refused(frame.status) if frame.status else self.decoded(frame.data)
+        if frame.status:
+            raise self._refusal(frame.status)
+        return self.decoded(frame.data)
 
-    @property
-    def reply(self) -> bytes:
-        return b"" if self._frame is None else frames.encode_reply(*self._frame)
-
-    def _is_from_our_reader(self, sender: int) -> bool:
-        if self._any_sender or sender == self._address:
+    def _is_from_our_reader(self, frame: Reply) -> bool:
+        if self._senders.recognise(frame):
             return True
         renumbering = self.operation is commands.SET_ADDRESS
-        return renumbering and sender == int.from_bytes(self.arguments, "little")
+        return renumbering and frame.address == int.from_bytes(self.arguments, "little")
 
     def _may_be_a_damaged_success(self, frame: Reply) -> bool:
         """One flipped bit turns an empty success into a failure whose sum leaves the status out.
@@ -72,31 +97,12 @@ class AabbExchange(FramedExchange[Reply, T]):
             command.repeat is Repeat.SAFE and not command.reply_size
         )
 
-    def _refused(self, status: int) -> Step[T]:
-        error = Status.error_for(status)
-        if type(error) is ReaderError and status not in ABOUT_THE_REQUEST:
-            error = self.operation.failure(error.args[0], error.status)
-        raise error
-
-
-class Greeting(AabbExchange[str]):
-    """Reads the model, and settles for another address's answer if ours never comes."""
-
-    def __init__(self, address: int) -> None:
-        super().__init__(commands.GET_MODEL, b"", address, any_sender=False)
-        self.answered_by_stranger = False
-
-    def request(self) -> Send:
-        self._overheard: Reply | None = None
-        return super().request()
-
-    def on_frame(self, frame: Reply) -> Step[str]:
-        if frame.code == self.operation.code and frame.address != self._address:
-            self._overheard = frame
-        return super().on_frame(frame)
-
-    def expired(self) -> Done[str] | None:
-        if self._overheard is None:
-            return None
-        self.answered_by_stranger, self._frame = True, self._overheard
-        return self.decoded(self._overheard.data)
+    def _refusal(self, status: int) -> ReaderError:
+        command, error = self.operation, Status.error_for(status)
+        if type(error) is not ReaderError or status in ABOUT_THE_REQUEST:
+            return error
+        message = error.args[0]
+        if status == Status.SELECT_FAILED and command.code not in _SELECTING:
+            # Some firmware has no other status for a failure.
+            message = f"{command.name} failed, and no cause is given (SELECT_FAILED, 0x0A)"
+        return command.failure(message, error.status)

@@ -16,10 +16,10 @@ MAX_DATA = 249
 """What a reply can hold, given that only the length's low byte is used."""
 REPLY_OVERHEAD = 10
 
-Checksum = Literal["full", "without-status", "without-code"]
+Checksum = Literal["full", "without-status", "without-code", "status-only"]
 """What a checksum covers. Some firmware leaves a part out of a failure's.
 
-A sum that fits several is given the first. "without-status" must win over "without-code", since
+A sum that fits several is given the first. "without-status" must win over the later ones, since
 it is the mark of a success whose status was damaged.
 """
 
@@ -77,6 +77,8 @@ def parse_reply(buffer: bytes) -> tuple[Reply, int] | None:
 def _reply_checksum(body: bytes, rule: Checksum) -> int:
     if rule == "full":
         return xor(body)
+    if rule == "status-only":
+        return body[4]
     return xor(body) ^ (xor(body[2:4]) if rule == "without-code" else body[4])
 
 

@@ -52,16 +52,50 @@ def uid(size: int) -> fields.Decoder[Uid]:
     return lambda data: Uid(checked(data))
 
 
+def model_name(data: bytes) -> str:
+    """Some firmware's is empty."""
+    return fields.text(data) if data.strip(b"\0 \r\n") else ""
+
+
+def uid_or_its_start(data: bytes) -> bytes:
+    """The manuals give anticollision four bytes; some firmware goes on to the whole UID."""
+    if len(data) not in (4, 7, 10):
+        raise ValueError("wrong length")
+    return data
+
+
 def some_bytes(data: bytes) -> bytes:
     if not data:
         raise ValueError("no data")
     return data
 
 
+def blocks(count: int, with_locks: bool) -> fields.Decoder[bytes]:
+    """So many ISO 15693 blocks. Tags that can read several at once have 4 bytes or more in each."""
+    sizes = range(1, 33) if count == 1 else (4, 8, 16, 32)
+
+    def decode(data: bytes) -> bytes:
+        if len(data) % count or len(data) // count - with_locks not in sizes:
+            raise ValueError(f"not {count} whole blocks")
+        return data
+
+    return decode
+
+
 def unused_block(data: bytes) -> None:
     """The manual has an SRIX4K write return its four bytes; real readers return none."""
     if data:
         fields.exactly(4)(data)
+
+
+def echo_of(written: bytes) -> fields.Decoder[None]:
+    """Like `unused_block`, for a write whose bytes are known."""
+
+    def decode(data: bytes) -> None:
+        if data and data != written:
+            raise ValueError("other bytes were written")
+
+    return decode
 
 
 def activation(uid_size: int) -> fields.Decoder[Activation]:
@@ -107,6 +141,15 @@ def system_information(data: bytes) -> SystemInformation:
         block_size=None if memory is None else (memory >> 8 & 0x1F) + 1,
         ic_reference=values.get(_IC_REFERENCE),
     )
+
+
+def system_information_of(tag_uid: bytes) -> fields.Decoder[SystemInformation]:
+    def decode(data: bytes) -> SystemInformation:
+        if (facts := system_information(data)).uid != tag_uid:
+            raise ValueError("another tag answered")
+        return facts
+
+    return decode
 
 
 def _begins_with_flags(data: bytes) -> bool:

@@ -5,7 +5,8 @@ from contextlib import suppress
 from typing import TypeVar
 
 from busmgr.errors import LOST_REPLY, OutcomeUnknownError, ReaderError, UnsupportedError
-from busmgr.readers.aabb.commands import GET_MODEL, SET_BAUDRATE
+from busmgr.readers.aabb.commands import SET_BAUDRATE
+from busmgr.readers.aabb.set_up import SetUp
 from busmgr.readers.driver import Driver
 
 T = TypeVar("T")
@@ -14,7 +15,8 @@ T = TypeVar("T")
 class Speed:
     """Its methods run with the reader held. The port follows only a reader that is alone on it."""
 
-    def __init__(self, driver: Driver) -> None:
+    def __init__(self, driver: Driver, set_up: SetUp) -> None:
+        self._greet = set_up.greet
         self._run = driver.run
         self._channel = driver.channel
         self._bus = driver.channel.bus
@@ -27,7 +29,7 @@ class Speed:
         if force or baudrate == self._bus.baudrate:
             return
         self._channel.require_alone(SET_BAUDRATE.name)
-        if self._bus.is_gateway:
+        if not self._bus.can_set_baudrate:
             problem = UnsupportedError(
                 "a gateway cannot follow a change of speed; pass force=True, then set the "
                 f"gateway's serial port to {baudrate} baud and reopen the line at that speed"
@@ -38,7 +40,7 @@ class Speed:
         channel, bus, old = self._channel, self._bus, self._bus.baudrate
         if baudrate == old:
             await self._run(SET_BAUDRATE, baudrate)
-        elif bus.is_gateway or not channel.is_alone:
+        elif not (bus.can_set_baudrate and channel.is_alone):
             await self._run(SET_BAUDRATE.once(), baudrate)
             cure = "bring the rest of the line to that speed, then reopen it"
             channel.warn("speed changed", baudrate=baudrate, next=cure)
@@ -77,7 +79,7 @@ class Speed:
         except LOST_REPLY:
             # If only the acknowledgement was lost, the reader is waiting at the new speed.
             try:
-                await self._try_at(baudrate, lambda: self._run(GET_MODEL))
+                await self._try_at(baudrate, self._greet)
             except LOST_REPLY as error:
                 unknown = OutcomeUnknownError(
                     f"the reader answers at neither {self._bus.baudrate} nor {baudrate} baud; "

@@ -279,6 +279,70 @@ async def test_the_atqa_announces_a_long_uid(first_part):
         assert (await Cr500(bus, ADDRESS).poll()).uid == Uid(LONG_ID)
 
 
+async def test_anticollision_may_give_a_whole_uid():
+    request = "06 0102 52 52", "08 0102 00 4400 44"
+    whole = "05 0202 03", "0D 0202 00 04112233445566 70"
+    async with scripted(*after_greeting(Cr500, request, whole)) as bus:
+        assert (await Cr500(bus, ADDRESS).poll()).uid == Uid("04112233445566")
+
+
+@pytest.mark.parametrize(
+    ("call", "mode", "sent", "reply"),
+    [
+        (
+            lambda r: r.iso15693_read(TAG, 0, 3),
+            [MODE_15693],
+            f"10 0510 02 {TAG} 00 03 FA",
+            f"0A 0510 00 {FOUR} 12",
+        ),
+        (
+            lambda r: r.iso15693_read(TAG, 0, 2),
+            [MODE_15693],
+            f"10 0510 02 {TAG} 00 02 FB",
+            f"0A 0510 00 {FOUR} 12",
+        ),
+        (
+            lambda r: r.iso15693_system_information(TAG),
+            [MODE_15693],
+            f"0E 0C10 02 {TAG} F0",
+            "10 0C10 00 79563412000104E0 07 30 C4",
+        ),
+        (
+            lambda r: r.srix4k_write(7, b"four"),
+            [],
+            "0A 0705 07 666F7572 08",
+            f"0A 0705 00 {FOUR} 05",
+        ),
+    ],
+)
+async def test_a_reply_must_fit_what_was_asked(call, mode, sent, reply):
+    async with scripted(*after_greeting(Sl500, *mode, *[(sent, reply)] * 3)) as bus:
+        with pytest.raises(busmgr.CorruptReplyError):
+            await call(Sl500(bus, ADDRESS))
+
+
+async def test_a_lone_cr500_answers_under_the_ids_in_its_manual():
+    steps = [
+        ("AABB 0500 5251 0401 06", "AABB 1200 5251 0401 00 43523530304C522D31323033 11"),
+        ("AABB 0600 5251 0C01 01 0F", "AABB 0600 5251 0C01 00 0E"),
+        ("AABB 0600 5251 0701 02 07", "AABB 0600 BFBF 0701 00 06"),
+        ("AABB 0600 5251 0101 03 00", "AABB 0600 BFFF 0101 00 40"),
+    ]
+    async with scripted(*steps, baudrate=19200) as bus:
+        door = Cr500(bus, 0x5152)
+        await door.led("green")
+        await door.set_baudrate(19200)
+    assert (door.counters.timeouts, door.counters.stray_frames) == (0, 0)
+
+
+async def test_the_leds_values_are_a_setting():
+    green, red = ("06 0701 01 04", "06 0701 00 05"), ("06 0701 02 07", "06 0701 00 05")
+    async with scripted(*after_greeting(Cr500, green, red)) as bus:
+        door = Cr500(bus, ADDRESS, led_values={"red": 2, "green": 1})
+        await door.led("green")
+        await door.set_leds(red=True)
+
+
 async def test_an_sl500_that_restarts_in_another_mode_is_put_back():
     found, refused = ("05 0010 13", f"0F 0010 00 07 {TAG} F9"), ("05 0010 13", "06 0010 0B 18")
     before, after = (after_greeting(Sl500, MODE_15693, step) for step in (refused, found))

@@ -92,8 +92,14 @@ def test_a_reply_from_the_manuals(frame, sender, code, data):
 @pytest.mark.parametrize(
     ("checksum", "rule"), [("17", "full"), ("14", "without-code"), ("03", "without-status")]
 )
-def test_a_failure_may_have_any_of_three_checksums(checksum, rule):
+def test_a_failure_may_leave_a_part_out_of_its_checksum(checksum, rule):
     frame, reply = hexes(f"AABB 0600 0000 0102 14 {checksum}"), NO_CARD._replace(checksum=rule)
+    assert decode(frame) == [reply]
+    assert frames.encode_reply(*reply) == frame
+
+
+def test_a_failures_checksum_may_be_its_status_alone():
+    frame, reply = hexes("AABB 0600 0100 0102 14 14"), Reply(1, b"\1\2", 0x14, b"", "status-only")
     assert decode(frame) == [reply]
     assert frames.encode_reply(*reply) == frame
 

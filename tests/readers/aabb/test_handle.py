@@ -50,7 +50,7 @@ async def first_answered_poll(door):
 
 @in_virtual_time
 class TestCards:
-    @pytest.mark.parametrize("checksum", ["full", "without-code", "without-status"])
+    @pytest.mark.parametrize("checksum", ["full", "without-code", "without-status", "status-only"])
     @pytest.mark.parametrize("status", [0x14, 0x0D])
     async def test_an_empty_poll_is_one_exchange(self, model, checksum, status):
         async with rig(model(failure_checksum=checksum, no_card_status=status)) as r:
@@ -149,7 +149,7 @@ class TestTheAntenna:
         async with rig(model(antenna_starts_off=True)) as r:
             await r.door.poll()
             holding(r.sim, card).power_cycle()
-            await asyncio.sleep(5.1)
+            await asyncio.sleep(1)
             assert (await r.door.poll()).uid == Uid(UID)
 
     async def test_a_session_does_not_wait_for_the_refresh(self, model, card):

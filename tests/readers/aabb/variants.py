@@ -13,6 +13,7 @@ def variants(variant):
         model_ends_in_nul=True,
         select_byte=0x20,
         wants_uid_size=True,
+        whole_uids=True,
     )
     odd_sl500 = partial(
         SimSl500,

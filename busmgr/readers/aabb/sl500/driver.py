@@ -3,9 +3,10 @@
 import asyncio
 import re
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar, cast, get_args
 
+from busmgr.bus import Repeat
 from busmgr.cards import Card, Family, Uid
 from busmgr.errors import NoCardError, ReaderError, UnsupportedError
 from busmgr.readers.aabb import commands as c
@@ -18,7 +19,10 @@ T = TypeVar("T")
 
 # How long a card needs without the field to reset, and with it to start.
 _FIELD_SETTLING = 0.005
+_RENEWALS_TO_A_MODE = 5
 _SR176_UID_BLOCKS = range(4)
+# The search tries again by itself.
+_INVENTORY_ONCE = replace(c.INVENTORY, repeat=Repeat.FROM_START)
 _SEARCH_FOR: dict[Family, c.AabbCommand[Any]] = {
     "iso14443a": c.REQUEST,
     "iso14443b": c.REQUEST_B,
@@ -38,6 +42,7 @@ class Sl500Driver(AabbDriver):
         self._polled: tuple[Family, ...] = ()
         self._latest_family: Family | None = None
         self._card_type: c.CardType | None = None
+        self._renewals = channel.address or 0  # so that neighbours take turns
 
     async def perform(self, command: Command[T], arguments: bytes) -> T:
         own = cast("c.AabbCommand[T]", command)
@@ -54,8 +59,9 @@ class Sl500Driver(AabbDriver):
                     raise
         async with self.channel.hold():
             if self._card_type != own.card_type:
-                with suppress(ReaderError):  # firmware with one mode may lack the command
-                    await self.enter(own.card_type)
+                self._card_type = None  # unknown, should the reply be lost
+                # Firmware with one mode may lack the command.
+                await self.set_up.send(c.SET_CARD_TYPE, own.card_type)
                 self._card_type = own.card_type
             return await self._perform_for_card(own, arguments)
 
@@ -96,7 +102,7 @@ class Sl500Driver(AabbDriver):
             return Card((await self.call(c.REQUEST_B, True)).pupi, family)
         if family == "st":
             return Card(await self._st_uid(), family)
-        if tags := await self.call(c.INVENTORY):
+        if tags := await self.call(_INVENTORY_ONCE):
             return Card(min(tag.uid for tag in tags), family)
         raise NoCardError("the inventory is empty")
 
@@ -122,7 +128,7 @@ class Sl500Driver(AabbDriver):
                 self.field_reset_due = was_due
             raise
         except ReaderError as error:
-            if error.status in ABOUT_THE_REQUEST or self.search.refresh_due():
+            if error.status in ABOUT_THE_REQUEST or self.may_have_restarted():
                 self.channel.forget_set_up()  # it may have restarted in another mode
             raise
 
@@ -137,8 +143,9 @@ class Sl500Driver(AabbDriver):
 
     async def _greet(self) -> str:
         model = await super()._greet()
-        named = re.search(r"SL500([LADF])", model)
-        self.variant = named[1] if named else None
+        if model:
+            named = re.search(r"SL500([LADF])", model)
+            self.variant = named[1] if named else None
         self.features = AabbDriver.features if self._has(c.REQUEST) else frozenset({"beep"})
         self._choose_families()
         return model
@@ -156,6 +163,14 @@ class Sl500Driver(AabbDriver):
             )
         self._polled = polled
 
+    async def _renew(self) -> None:
+        # Only the F has a choice of modes, and it seems to start in type A.
+        self._renewals += 1
+        in_first_mode = self._card_type == "iso14443a" and self._renewals % _RENEWALS_TO_A_MODE
+        if self.variant in ("F", None) and not in_first_mode:
+            self._card_type = None
+        await super()._renew()
+
     async def _restore(self) -> None:
         self._card_type = None
         await super()._restore()
@@ -168,10 +183,10 @@ class Sl500Driver(AabbDriver):
         """Cut the field if a card may be ignoring requests. Nothing else wakes every kind."""
         if not (self.field_reset_due and self.antenna_wanted):
             return
+        await self.ready()
         try:
             for on in False, True:
-                with suppress(ReaderError):
-                    await self.call(c.SET_ANTENNA, on)
+                await self.set_up.send(c.SET_ANTENNA, on)
                 await asyncio.sleep(_FIELD_SETTLING)
         except BaseException:
             self.channel.forget_set_up()  # the antenna must not stay off

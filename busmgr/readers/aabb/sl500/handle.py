@@ -1,6 +1,6 @@
 """The SL500 handle."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from busmgr.bus import Bus
@@ -27,6 +27,7 @@ class Sl500(TypeACommands, TypeBCommands, StCommands, Iso15693Commands):
         address: int | None = None,
         *,
         families: Sequence[Family] | None = None,
+        led_values: Mapping[str, int] | None = None,
         name: str | None = None,
         packet_timeout: float | None = None,
         byte_timeout: float | None = None,
@@ -37,6 +38,7 @@ class Sl500(TypeACommands, TypeBCommands, StCommands, Iso15693Commands):
         super().__init__(
             bus,
             address,
+            led_values=led_values,
             name=name,
             packet_timeout=packet_timeout,
             byte_timeout=byte_timeout,
@@ -49,7 +51,7 @@ class Sl500(TypeACommands, TypeBCommands, StCommands, Iso15693Commands):
         return self.driver.variant
 
     async def set_card_type(self, card_type: c.CardType) -> None:
-        """Commands that look for a card switch to its type themselves.
+        """Change the mode, as commands that look for a card do by themselves (rf_init_type).
 
         "at88rf020" also becomes the type that `request_b` switches to, until another is set.
         """
@@ -60,5 +62,5 @@ class Sl500(TypeACommands, TypeBCommands, StCommands, Iso15693Commands):
             self.driver.wants_at88rf020 = card_type == "at88rf020"
 
     async def transceive(self, data: bytes) -> bytes:
-        """Pass bytes to a card of the current type, and return its answer. The reader adds CRCs."""
+        """Send bytes, without CRC, to a card of the current type for its answer (rf_transceive)."""
         return await self._call(c.TRANSCEIVE, data)

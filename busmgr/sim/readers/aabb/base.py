@@ -1,12 +1,16 @@
 """What the simulated CR500 and SL500 share."""
 
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, get_args
+from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 from busmgr.cards import KeyKind, encode_value
+from busmgr.cards.uid import CASCADE_TAG
+from busmgr.readers import Reader
 from busmgr.readers.aabb import Status, frames
+from busmgr.readers.aabb.driver import LED_VALUES, AabbDriver
+from busmgr.readers.aabb.handle import checked_led_values
 from busmgr.readers.command import Command
 from busmgr.sim.cards.base import SAK_MORE_LEVELS, CardError, Failure, State
 from busmgr.sim.cards.classic import MifareClassic
@@ -16,6 +20,7 @@ from busmgr.sim.reader import SimReader
 KINDS: dict[int, KeyKind] = {0x60: "A", 0x61: "B"}
 WAKES_ALL = {0x26: False, 0x52: True}
 _BAUDRATES = (4800, 9600, 14400, 19200, 28800, 38400, 57600, 115200)
+_OTHER_IDS = {b"\x01\x01": 0xFFBF, b"\x07\x01": 0xBFBF, b"\x06\x02": 0x1211, b"\x16\x02": 0x1211}
 
 
 class Handler(NamedTuple):
@@ -30,11 +35,12 @@ class SimAabbReader(SimReader):
     """The switches are the ways in which real firmware differs.
 
     Args:
-        failure_checksum: What the checksum of a failure covers: "full", "without-code" or
-            "without-status".
+        failure_checksum: What the checksum of a failure covers: "full", "without-code",
+            "without-status" or "status-only".
         no_card_status: The status for an empty field: 0x14 or 0x0D.
         broadcast_address: The address that every reader obeys; Ehuoyan modules want 0xFFFF.
         anonymous_broadcasts: Whether the reply to a broadcast carries 00 00, not the reader's ID.
+            If that is left open, a broadcast to 0xFFFF is answered as FF FF.
         ignores_address: Whether it obeys every address, and keeps its ID when given another.
         stuffs_checksum: Whether a checksum of AA is followed by 00.
         model_ends_in_nul: Whether a NUL follows the model string.
@@ -43,6 +49,14 @@ class SimAabbReader(SimReader):
         wants_uid_size: Whether anticollision is refused without the argument 04.
         select_byte: What select returns; by default the card's SAK.
         hides_awake_cards: Whether the firmware repeats a request that an awake card ignored.
+        varying_ids: Whether some replies carry the other IDs that the CR500 manual shows.
+        led_values: What it takes for "red" and "green", where that is not 1 and 2.
+        whole_uids: Whether anticollision gives all of a long UID.
+        silent_to: The codes, such as "04 01", of commands that it obeys and never answers.
+        model_name: Its model string, which may be empty.
+        failure_status: One status for every failure of a card, such as 0x0A.
+        edge_status: With this, cards answer a request and then fail, as at the field's edge.
+        answers_after_beep: Whether a beep is answered only when it ends.
     """
 
     _known: ClassVar[Mapping[bytes, Command[Any]]]
@@ -57,7 +71,7 @@ class SimAabbReader(SimReader):
         failure_checksum: frames.Checksum = "full",
         no_card_status: int = Status.REQUEST_FAILED,
         broadcast_address: int = 0x0000,
-        anonymous_broadcasts: bool = False,
+        anonymous_broadcasts: bool | None = None,
         ignores_address: bool = False,
         stuffs_checksum: bool = True,
         model_ends_in_nul: bool = False,
@@ -66,6 +80,14 @@ class SimAabbReader(SimReader):
         wants_uid_size: bool = False,
         select_byte: int | None = None,
         hides_awake_cards: bool = False,
+        varying_ids: bool = False,
+        led_values: Mapping[str, int] = LED_VALUES,
+        whole_uids: bool = False,
+        silent_to: Collection[str] = (),
+        model_name: str | None = None,
+        failure_status: int | None = None,
+        edge_status: int | None = None,
+        answers_after_beep: bool = False,
     ) -> None:
         if failure_checksum not in get_args(frames.Checksum):
             choices = ", ".join(get_args(frames.Checksum))
@@ -83,9 +105,28 @@ class SimAabbReader(SimReader):
         self.wants_uid_size = wants_uid_size
         self.select_byte = select_byte
         self.hides_awake_cards = hides_awake_cards
+        self.varying_ids = varying_ids
+        self.led_values = checked_led_values(led_values)
+        self.whole_uids = whole_uids
+        self.silent_to = silent_to
+        self.model_name = self.model_name if model_name is None else model_name
+        self.failure_status = failure_status
+        self.edge_status = edge_status
+        self.answers_after_beep = answers_after_beep
+        self._busy_for = 0.0
         self._next_baudrate: int | None = None
         self._handlers = {bytes.fromhex(code): how for code, how in self._command_table().items()}
         self._boot()
+
+    @classmethod
+    def like(cls, reader: Reader) -> Self:
+        """One with this handle's address and LED values. At 0xFFFF it is an Ehuoyan module."""
+        sim = super().like(reader)
+        if reader.address == 0xFFFF:
+            sim.broadcast_address = 0xFFFF
+        if isinstance(reader.driver, AabbDriver):
+            sim.led_values = dict(reader.driver.led_values)
+        return sim
 
     def _boot(self) -> None:
         self.field.switch(not self.antenna_starts_off)
@@ -98,26 +139,40 @@ class SimAabbReader(SimReader):
             command = self._known.get(code)
             if self._accept(command.name if command else code.hex(" ").upper()):
                 status, reply = self._obey(code, arguments)
-                sender = 0 if broadcast and self.anonymous_broadcasts else self.address
-                self._reply(sender, code, status, reply)
+                if code not in map(bytes.fromhex, self.silent_to):
+                    self._reply(self._sender(code, broadcast), code, status, reply)
+                self._busy_for = 0.0
                 if self._next_baudrate:  # acknowledged at the old speed
                     self.baudrate, self._next_baudrate = self._next_baudrate, None
+
+    def _sender(self, code: bytes, broadcast: bool) -> int:
+        if self.varying_ids and code in _OTHER_IDS:
+            return _OTHER_IDS[code]
+        if broadcast and self.anonymous_broadcasts:
+            return 0
+        if broadcast and self.anonymous_broadcasts is None and self.broadcast_address == 0xFFFF:
+            return 0xFFFF
+        return self.address
 
     def _reply(self, sender: int, code: bytes, status: int, data: bytes) -> None:
         checksum = self.failure_checksum if status else "full"
         frame = frames.encode_reply(sender, code, status, data[: frames.MAX_DATA], checksum)
         unstuffed = not self.stuffs_checksum and frame.endswith(b"\xaa\x00")
-        self._send(frame[:-1] if unstuffed else frame)
+        self._send(frame[:-1] if unstuffed else frame, self.device_time + self._busy_for)
 
     def _obey(self, code: bytes, arguments: bytes) -> tuple[int, bytes]:
         if code not in self._handlers:
             return Status.UNKNOWN_COMMAND, b""
         layout, action, failure = self._handlers[code]
+        if self.edge_status is not None and failure is Status.SELECT_FAILED:
+            self.field.settle()
+            return self.edge_status, b""
         try:
             values = (arguments,) if layout is None else struct.unpack(f"<{layout}", arguments)
             return Status.OK, action(*values) or b""
         except CardError:
-            return self.no_card_status if failure is Status.REQUEST_FAILED else failure, b""
+            usual = self.no_card_status if failure is Status.REQUEST_FAILED else failure
+            return self.failure_status or usual, b""
         except (struct.error, LookupError):
             return Status.BAD_PARAMETER, b""
 
@@ -157,9 +212,11 @@ class SimAabbReader(SimReader):
 
     def _beep(self, length: int) -> None:
         self.beeps += length > 0
+        self._busy_for = length * 0.01 * self.answers_after_beep
 
     def _light(self, colour: int) -> None:
-        self.led = ("off", "red", "green", "both")[colour]
+        red, green = self.led_values["red"], self.led_values["green"]
+        self.led = {red | green: "both", red: "red", green: "green", 0: "off"}[colour]
 
     def _request(self, mode: int) -> bytes:
         if self.hides_awake_cards:
@@ -169,7 +226,13 @@ class SimAabbReader(SimReader):
     def _anticollision(self, size: bytes) -> bytes:
         if size != b"\x04" and (size or self.wants_uid_size):
             raise LookupError
-        return self.field.anticollision()[0]
+        uid, level = self.field.anticollision()[0], 1
+        while self.whole_uids and uid[-4] == CASCADE_TAG:
+            if self.field.select(uid[-4:], level) != SAK_MORE_LEVELS:
+                break
+            level += 1
+            uid = uid[:-4] + uid[-3:] + self.field.anticollision(level)[0]
+        return uid
 
     def _select(self, uid: bytes) -> bytes:
         sak = self.field.select(uid)

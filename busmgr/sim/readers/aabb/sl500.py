@@ -29,6 +29,8 @@ class SimSl500(SimAabbReader):
         variant: Which commands it has. The F has them all.
         whole_system_information: Whether ISO 15693 system information is passed on as the tag
             sends it, rather than cut down to UID, DSFID and AFI.
+        most_blocks: The most blocks, or their lock states, that one ISO 15693 read returns.
+        echoes_writes: Whether an SRIX4K write returns the block as it then is.
         switches: Those of `SimAabbReader`.
     """
 
@@ -42,6 +44,8 @@ class SimSl500(SimAabbReader):
         *,
         variant: Literal["L", "A", "D", "F"] = "F",
         whole_system_information: bool = False,
+        most_blocks: int = 255,
+        echoes_writes: bool = False,
         **switches: Any,
     ) -> None:
         if variant not in _MODES_OF_VARIANT:
@@ -49,6 +53,8 @@ class SimSl500(SimAabbReader):
         self.variant = variant
         self.model_name = f"SL500{variant}-0608"
         self._whole_system_information = whole_system_information
+        self._most_blocks = most_blocks
+        self.echoes_writes = echoes_writes
         self._first_baudrate: int | None = None
         super().__init__(address, **switches)
 
@@ -76,7 +82,9 @@ class SimSl500(SimAabbReader):
         )
         return {
             **super()._command_table(),
-            **Vicinity(self.field, self._whole_system_information).command_table(),
+            **Vicinity(
+                self.field, self._whole_system_information, self._most_blocks
+            ).command_table(),
             "08 01": Handler("B", self._set_card_type),
             "40 02": Handler("", ultralight(UltralightC.challenge), login),
             "41 02": Handler("8s", ultralight(UltralightC.respond), login),
@@ -100,7 +108,7 @@ class SimSl500(SimAabbReader):
             "04 05": Handler("B2s", sr176(Sr176.write), write),
             "05 05": Handler("B", sr176(Sr176.protect), write),
             "06 05": Handler("B", srix4k(Srix4k.read), read),
-            "07 05": Handler("B4s", srix4k(Srix4k.write), write),
+            "07 05": Handler("B4s", srix4k(self._write_srix4k), write),
             "09 05": Handler("", srix4k(Srix4k.read_uid), read),
         }
 
@@ -137,6 +145,10 @@ class SimSl500(SimAabbReader):
             if card.state is State.ACTIVE:
                 return card
         raise CardError(Failure.SILENT)
+
+    def _write_srix4k(self, card: Srix4k, block: int, data: bytes) -> bytes | None:
+        card.write(block, data)
+        return card.read(block) if self.echoes_writes else None
 
     def _request_b(self, wake_all: bool) -> bytes:
         for card in self.field.powered(TypeBCard):

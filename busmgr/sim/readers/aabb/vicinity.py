@@ -16,7 +16,8 @@ _MOST_TAGS = 27
 
 
 class Vicinity:
-    def __init__(self, field: Field, whole_system_information: bool) -> None:
+    def __init__(self, field: Field, whole_system_information: bool, most_blocks: int) -> None:
+        self._most_blocks = most_blocks
         self._field = field
         self._whole_system_information = whole_system_information
 
@@ -37,7 +38,7 @@ class Vicinity:
             "0A 10": aimed("B", lambda it, dsfid: it.write_register("dsfid", dsfid), write),
             "0B 10": aimed("", lambda it: it.lock("dsfid"), write),
             "0C 10": aimed("", self._system_information, read),
-            "0D 10": aimed("BB", tag.security, read),
+            "0D 10": aimed("BB", self._security, read),
             "10 10": Handler("8sB", self._read_page, read),
             "14 10": Handler("B", self._list_infineon, absent),
             "01 06": Handler(None, self._transceive, absent),
@@ -67,7 +68,11 @@ class Vicinity:
         _only(self._hearing(uid))
 
     def _read(self, mode: int, uid: bytes, block: int, count: int) -> bytes:
+        count = min(count, self._most_blocks)
         return self._target(mode, uid).read(block, count, bool(mode & _OPTION))
+
+    def _security(self, tag: Iso15693Tag, block: int, count: int) -> bytes:
+        return tag.security(block, min(count, self._most_blocks))
 
     def _system_information(self, tag: Iso15693Tag) -> bytes:
         whole = tag.system_information()
