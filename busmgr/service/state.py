@@ -11,6 +11,8 @@ from busmgr.service.events import (
     LineDown,
     LineUp,
     OutputChanged,
+    ReaderOffline,
+    ReaderOnline,
     TamperChanged,
 )
 
@@ -18,12 +20,13 @@ Contact = InputChanged | OutputChanged | TamperChanged
 
 
 class SiteState:
-    """The events that still hold: lines that are down, cards that are present, and contacts."""
+    """The events that still hold: lines and readers that are down, cards, and contacts."""
 
     def __init__(self) -> None:
         self.reloads = 0
         """Each may have taken something away, with no event."""
         self.lines_down: dict[str, LineDown] = {}
+        self.offline: dict[str, ReaderOffline] = {}
         self.cards: dict[str, CardArrived] = {}
         self._contacts: defaultdict[str, dict[tuple[str, int], Contact]] = defaultdict(dict)
 
@@ -34,6 +37,10 @@ class SiteState:
                 self.lines_down[event.line] = event
             case LineUp():
                 self.lines_down.pop(event.line, None)
+            case ReaderOffline():
+                self.offline[event.reader] = event
+            case ReaderOnline():
+                self.offline.pop(event.reader, None)
             case CardArrived():
                 self.cards[event.reader] = event
             case CardLeft():
@@ -67,13 +74,13 @@ class SiteState:
     def events(self) -> list[Event]:
         """Those that would bring another `SiteState` to this one."""
         contacts = (event for each in self._contacts.values() for event in each.values())
-        return [*self.lines_down.values(), *self.cards.values(), *contacts]
+        return [*self.lines_down.values(), *self.offline.values(), *self.cards.values(), *contacts]
 
     def follow(self, config: SiteConfig) -> None:
         """Forget what a new config has no place for."""
         self.reloads += 1
         standing = [event for event in self.events() if _fits(event, config)]
-        self.lines_down, self.cards, self._contacts = {}, {}, defaultdict(dict)
+        self.lines_down, self.offline, self.cards, self._contacts = {}, {}, {}, defaultdict(dict)
         for event in standing:
             self.note(event)
 

@@ -1,12 +1,13 @@
 """How a running daemon is doing, as plain data for `status` and `watch`."""
 
+from collections.abc import Iterator
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Protocol
 
 from busmgr.bus import Counters
 from busmgr.cards import Card
 from busmgr.readers import Reader
-from busmgr.service.events import CardArrived
+from busmgr.service.events import CardArrived, LineDown, ReaderOffline
 from busmgr.service.manager import Manager
 from busmgr.service.state import SiteState
 
@@ -34,43 +35,42 @@ def daemon_status(daemon: DaemonParts) -> dict[str, Any]:
             "line": name,
             "port": site.config.lines[name].port,
             "up": bus.is_up,
-            "reason": None if (down := state.lines_down.get(name)) is None else down.reason,
+            "reason": _reason(state.lines_down.get(name)),
             "counters": _totals(bus.counters),
         }
         for name, bus in site.lines.items()
     ]
     readers = [
         reader_status(reader, state)
+        | {"reason": _reason(state.offline.get(name))}
         | {"card": _card(site.card_at(name), state.cards.get(name))}
         | state.contact_record(name)
         for name, reader in site.readers.items()
     ]
-    problems = [
-        *(
-            f"line {it['line']} is down: {it['reason'] or 'not yet open'}"
-            for it in lines
-            if not it["up"]
-        ),
-        *(f"line {name} has stalled" for name in site.stalled_lines),
-        *(
-            f"reader {it['reader']} is {it['state']}"
-            for it in readers
-            if it["state"] in ("offline", "starting")
-        ),
-    ]
+    problems = [*_site_problems(lines, readers), *_daemon_problems(daemon)]
+    verdict = {"config": daemon.config_path, "healthy": not problems, "problems": problems}
+    return verdict | {"lines": lines, "readers": readers}
+
+
+def _site_problems(lines: list[dict[str, Any]], readers: list[dict[str, Any]]) -> Iterator[str]:
+    for line in lines:
+        if not line["up"]:
+            yield f"line {line['line']} is down: {line['reason'] or 'it has not opened yet'}"
+    for reader in readers:
+        if reader["state"] in ("offline", "starting"):
+            why = f": {reader['reason']}" if reader["reason"] else ""
+            yield f"reader {reader['reader']} is {reader['state']}{why}"
+
+
+def _daemon_problems(daemon: DaemonParts) -> Iterator[str]:
+    for name in daemon.site.stalled_lines:
+        yield f"line {name} has stalled"
     if daemon.journal is not None and daemon.journal.trouble:
-        problems.append(f"the journal is failing: {daemon.journal.trouble}")
+        yield f"the journal is failing: {daemon.journal.trouble}"
     if daemon.bridge is not None and not daemon.bridge.connected:
-        problems.append("the broker is not connected")
+        yield "the broker is not connected"
     if not daemon.reload_ok:
-        problems.append("the last reload failed")
-    return {
-        "config": daemon.config_path,
-        "healthy": not problems,
-        "problems": problems,
-        "lines": lines,
-        "readers": readers,
-    }
+        yield "the last reload failed"
 
 
 def reader_status(reader: Reader, state: SiteState) -> dict[str, Any]:
@@ -84,6 +84,10 @@ def reader_status(reader: Reader, state: SiteState) -> dict[str, Any]:
         "state": "line down" if reader.bus.name in state.lines_down else health,
         "counters": _totals(reader.counters),
     }
+
+
+def _reason(event: LineDown | ReaderOffline | None) -> str | None:
+    return None if event is None else event.reason
 
 
 def _totals(counters: Counters) -> dict[str, float]:

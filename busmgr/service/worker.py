@@ -20,11 +20,13 @@ class Worker(Executor):
         threading.Thread(target=self._work, name=f"busmgr {name}", daemon=True).start()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        """Queue a call."""
         future: Future[T] = Future()
         self._calls.put((future, partial(fn, *args, **kwargs)))
         return future
 
     async def run(self, call: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Queue a call, and wait for its result."""
         return await asyncio.wrap_future(self.submit(call, *args, **kwargs))
 
     def shutdown(self, wait: bool = False, *, cancel_futures: bool = False) -> None:

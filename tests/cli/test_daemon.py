@@ -7,14 +7,13 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from urllib.request import ProxyHandler, build_opener
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from busmgr.service.control.client import DaemonAddress
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults, serve_pty
 from tests.cli.logs import until_logged
+from tests.cli.metrics import scrape
 from tests.cli.programs import busmgr, write_site
 from tests.servers import HOST, free_port, installed
 
@@ -114,18 +113,6 @@ def test_the_unit_is_valid(tmp_path):
     verify = [installed("systemd-analyze", "systemd"), "verify", "--man=no", path]
     result = subprocess.run(verify, capture_output=True, text=True)
     assert result.returncode == 0 and path.name not in result.stderr
-
-
-async def scrape(port):
-    def fetch():
-        with build_opener(ProxyHandler({})).open(f"http://{HOST}:{port}/metrics") as response:
-            return response.read().decode()
-
-    return {
-        (sample.name, *sample.labels.values()): sample.value
-        for family in text_string_to_metric_families(await asyncio.to_thread(fetch))
-        for sample in family.samples
-    }
 
 
 async def test_metrics_show_named_contacts(site, line):

@@ -12,8 +12,9 @@ from busmgr import Manager
 from busmgr.cli.shared.trace import explain_frames
 from busmgr.cli.watch.board import Board
 from busmgr.cli.watch.screen import Screen
-from busmgr.sim import MifareClassic, SimLine, SimRfidM1
+from busmgr.sim import MifareClassic, SimLine, SimOsdp, SimRfidM1
 from tests.cli.programs import write_site
+from tests.readers.osdp.rigs import site
 from tests.support import KEY
 
 pytestmark = pytest.mark.looptime
@@ -63,6 +64,25 @@ async def test_names_stay_text_and_a_lost_line_says_why(tmp_path):
         await asyncio.sleep(1)
         text = "\n".join(drawn(board, 120, 20))
     assert "[/red] :door:" in text and "line down" in text and "lobby: sim is unplugged" in text
+
+
+async def test_an_osdp_readers_cards_and_contacts_are_shown_but_no_pin():
+    sim = SimOsdp(1)
+    keys = {"address": 1, "insecure": True, "keypad": True, "inputs": {"door": 0}}
+    async with site(SimLine(sim), gate=keys) as manager:
+        board, events = Board(manager), manager.events()
+        await asyncio.sleep(1)
+        sim.read_card(bytes(range(100)))
+        sim.read_wiegand(12, 3456)
+        sim.set_input(0, True)
+        sim.press("90817#")
+        sim.set_tamper(True)
+        while not board.row("gate").contacts.get("tamper"):
+            board.note(await anext(events))
+            text = "\n".join(drawn(board, 120, 30))
+            assert "90817" not in text and "keys" not in text
+    assert "0606C040  12,3456" in text and "TAMPER, door on, #1 off" in text
+    assert "UID 0606C040  facility,number 12,3456  bits 26\n" in text
 
 
 async def test_a_trace_says_what_each_frame_means(tmp_path):

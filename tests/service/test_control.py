@@ -9,6 +9,7 @@ import time
 import traceback
 from contextlib import ExitStack, asynccontextmanager
 
+import ndef
 import pytest
 from structlog.testing import capture_logs
 
@@ -22,7 +23,7 @@ from busmgr.service.control.messages import error_in, error_reply
 from busmgr.service.control.remote import daemon_reader
 from busmgr.service.control.socket_file import listening_at
 from busmgr.service.tasks import cancel_all
-from busmgr.sim import MifareClassic, SimRfidM1
+from busmgr.sim import MifareClassic, Ntag, SimRfidM1
 from tests.service.daemons import running, write_door
 from tests.support import KEY, until
 
@@ -171,6 +172,30 @@ def test_every_error_crosses_with_its_class_and_fields(kind):
     copy = error_in(json.loads(json.dumps(error_reply(error))))
     assert (type(copy), str(copy), copy.args) == (kind, str(error), error.args)
     assert {name: getattr(copy, name) for name in vars(error)} == vars(error)
+
+
+async def test_a_tag_session_works_too(daemon, door):
+    daemon.sim.remove()
+    daemon.sim.present(Ntag("04112233445566"))
+    record = ndef.UriRecord("https://example.org/")
+    async with door.ultralight() as tag:
+        await tag.write_ndef([record])
+        assert (await tag.ndef(), await tag.user_pages()) == ([record], range(4, 40))
+        with pytest.raises(ValueError, match="must be forced"):
+            await tag.write(2, bytes(4))
+
+
+async def test_a_client_that_reads_nothing_is_dropped(daemon, monkeypatch):
+    monkeypatch.setattr(connection, "LONGEST_SILENCE", 0.2)
+    clients = daemon.daemon._control._clients
+    with socket.socket(socket.AF_UNIX) as stuck:
+        stuck.connect(str(daemon.path.parent / "ctl"))
+        stuck.sendall(b'{"command": "watch"}\n')
+        await until(lambda: clients)
+        while clients:
+            daemon.site._feed.publish(busmgr.LineDown(line="other", reason="x" * 2**16))
+            await asyncio.sleep(0.02)
+    await daemon.polls_go_on()
 
 
 async def test_a_cancelled_call_does_not_answer_the_next(door):
