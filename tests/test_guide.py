@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults
+from busmgr.sim import MifareClassic, SimLine, SimOsdp, SimRfidM1, faults
 from tests.guarantees.tills import purse
+from tests.readers.osdp.rigs import KEY, KEY_HEX
 
 pytestmark = pytest.mark.looptime
 
@@ -42,7 +43,10 @@ async def test_each_fits_one_screen(heading):
     assert len(block(heading, "python").splitlines()) <= 35
 
 
-async def put_the_door_through(sim, show_card, capsys):
+async def put_the_door_through(sim, set_input, capsys):
+    def show_card(uid):
+        return sim.tap(MifareClassic(uid))
+
     async def strike_after(*pauses):
         return [await asyncio.sleep(pause) or bool(sim.outputs[0]) for pause in pauses]
 
@@ -50,14 +54,15 @@ async def put_the_door_through(sim, show_card, capsys):
     assert await strike_after(1) == [False]
     await show_card("1EA68671")
     assert await strike_after(0.3, 4, 1.5) == [True, True, False]
-    sim.inputs[2] = True
+    set_input(2, True)
     assert await strike_after(0.3) == [True]
-    sim.inputs[1:3] = True, False
+    set_input(1, True)
+    set_input(2, False)
     assert await strike_after(20) == [False]
-    sim.inputs[1] = False
+    set_input(1, False)
     await asyncio.sleep(20)
     assert capsys.readouterr().out == ""
-    sim.inputs[1] = True
+    set_input(1, True)
     await asyncio.sleep(31)
     assert capsys.readouterr().out == "front-door is held open\n"
     await show_card("1EA68671")
@@ -71,7 +76,18 @@ async def test_the_door(running, capsys):
         assert not sim.outputs[0]
         sim.remove()
         await asyncio.sleep(1)
-        await put_the_door_through(sim, lambda uid: sim.tap(MifareClassic(uid)), capsys)
+        await put_the_door_through(sim, sim.inputs.__setitem__, capsys)
+    assert not sim.outputs[0]
+
+
+async def test_the_door_on_osdp(running, capsys, tmp_path):
+    (tmp_path / "door.key").touch(0o600)
+    (tmp_path / "door.key").write_text(KEY_HEX)
+    config = block("A door", "toml").replace('"rfid-m1"', '"osdp"\nkey_file = "door.key"')
+    (tmp_path / "door.toml").write_text(config)
+    async with running("A door", SimLine(sim := SimOsdp(1, key=KEY))):
+        await put_the_door_through(sim, sim.set_input, capsys)
+    await asyncio.sleep(5)
     assert not sim.outputs[0]
 
 

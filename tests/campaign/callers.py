@@ -31,7 +31,7 @@ class Callers:
     async def call(self, door, focus):
         choose = self._choose
         errands = [self.poll, self.switch, self.unlock]
-        if door.trusted:
+        if door.trusted and door.sees_a_field:
             errands += [self.read, self.debit, self.nested, self.shielded, self.crowded]
             errands += [self.next_door, self.change_keys, self.debit_and_wander]
             errands += [self.debit_into_a_stall] * door.sim.line.is_gateway
@@ -64,7 +64,7 @@ class Callers:
         if door.switching:
             return
         if reader.supports("output"):
-            switch, is_on = (lambda on: reader.output(0, on)), (lambda: door.sim.port & 1)
+            switch, is_on = (lambda on: reader.output(0, on)), (lambda: door.is_unlocked)
         else:
             switch, is_on = (
                 (lambda on: reader.led("green" if on else "off")),
@@ -95,10 +95,10 @@ class Callers:
                     await reader.output(0, True, seconds=1)
             asked_at = now()
             await asyncio.sleep(3)
-            while door.sim.port & 1 and now() < max(asked_at, door.sick_until) + 15:
+            while door.is_unlocked and now() < max(asked_at, door.sick_until) + 15:
                 await asyncio.sleep(0.5)
             given_up = self._manager.readers.get(door.name) is not reader
-            self._findings.check(given_up or not door.sim.port & 1, "strike shuts", door.name)
+            self._findings.check(given_up or not door.is_unlocked, "strike shuts", door.name)
             self.outcomes["outputs checked"] += 1
 
     # Sessions
@@ -140,7 +140,9 @@ class Callers:
 
     async def next_door(self, door, reader):
         """Two of these at once can make a cycle."""
-        other = self._choose.choice([each for each in self._doors if each.trusted])
+        other = self._choose.choice(
+            [each for each in self._doors if each.trusted and each.sees_a_field]
+        )
         if other is not door and (neighbour := self._manager.readers.get(other.name)):
             async with self._hold(door, reader):
                 await asyncio.sleep(self._choose.uniform(0, 1))

@@ -5,11 +5,12 @@ import re
 from collections import deque
 from dataclasses import dataclass, field
 
-from busmgr import Key
-from busmgr.sim import MifareClassic, SimLine, SimReader, SmartCard
+from busmgr import ChannelKey, Key
+from busmgr.sim import MifareClassic, SimLine, SimOsdp, SimReader, SmartCard
 from tests.support import now
 
 KEY = Key("5EC2E7C0DE42")
+CHANNEL_KEY = ChannelKey(bytes(KEY) + bytes.fromhex("8F3A1C5E72B9D0467AE1"))
 _LEAKED_KEY = re.compile(
     "[ :,]?".join(f"{value:02x}" for value in bytes(KEY)) + "|" + re.escape(repr(bytes(KEY))[2:-1]),
     re.IGNORECASE,
@@ -83,6 +84,7 @@ class Door:
     blind_until: float = 0.0
     """When it last may have answered polls without seeing cards, as after a restart."""
     polls: int = 0
+    link_restarts: int = 0
     polls_at_return: int = 0
     """Its polls when busmgr last said that it, or its line, had come up."""
     sessions: int = 0
@@ -91,6 +93,15 @@ class Door:
     held_before: float = 0.0
     switching: bool = False
     had_a_phone: bool = False
+
+    @property
+    def sees_a_field(self):
+        """False for OSDP, which tells of a card once and has no sessions."""
+        return not isinstance(self.sim, SimOsdp)
+
+    @property
+    def is_unlocked(self):
+        return self.sim.port & 1 if self.sees_a_field else self.sim.outputs[0]
 
     def time_watched(self):
         """A clock that stands still while a session keeps the poller away."""

@@ -17,8 +17,7 @@ from tests.campaign.callers import Callers
 from tests.campaign.gateway import closing_resets
 from tests.campaign.record import Findings
 from tests.campaign.visitors import Visitors
-from tests.campaign.weather import Weather, count_polls
-from tests.models import VARIANTS
+from tests.campaign.weather import EVERY_VARIANT, Weather, count_polls, security_of
 from tests.sites import config_for
 from tests.support import in_virtual_time, now
 
@@ -35,7 +34,7 @@ class Verdict:
         return "\n  ".join([f"seed {self.seed}", *self.lines, *broken])
 
 
-def run(seed, seconds=120, variants=VARIANTS, focus=()):
+def run(seed, seconds=120, variants=EVERY_VARIANT, focus=()):
     findings = Findings()
     closing_resets()
     structlog.configure(processors=[lambda _, __, record: _inspect(record, findings)])
@@ -77,7 +76,7 @@ async def _play(seed, seconds, variants, focus, findings):
     callers = Callers(manager, list(doors.values()), visitors, choose, findings)
     for door in doors.values():
         count_polls(door, manager.readers[door.name])
-        if choose.random() < 0.3:
+        if door.sees_a_field and choose.random() < 0.3:
             visitors.leave_lying(door)
     async with manager, asyncio.TaskGroup() as group:
         jobs = [_listen(manager, doors, visitors, findings)]
@@ -103,7 +102,7 @@ def _manager_for(lines, doors):
     ports = {weather.line.name: weather.line for weather in lines}
     config = config_for(ports, "-")
     for name, door in doors.items():
-        config["readers"][name]["leave_after"] = door.leave_after
+        config["readers"][name] |= {"leave_after": door.leave_after, **security_of(door.sim)}
     return busmgr.Manager.from_dict(config, ports=ports, trace=True)
 
 
@@ -129,7 +128,11 @@ def _check_arrival(event, tap, findings):
     tap.arrivals, tap.first_seen = tap.arrivals + 1, min(tap.first_seen, now())
     polls = door.polls - door.polls_at_return
     if event.already_present:
-        findings.check(polls <= POLLS_TO_LEAVE + 1, "already present", f"marked {story}")
+        findings.check(
+            polls <= POLLS_TO_LEAVE + 1 or not door.sees_a_field,
+            "already present",
+            f"marked {story}",
+        )
     else:
         findings.check(tap.kind != "resting" or door.polls > 1, "already present", f"fresh {story}")
 

@@ -4,7 +4,8 @@ import pytest
 
 from tests.campaign.run import run
 from tests.campaign.sabotage import SABOTAGES
-from tests.models import VARIANTS, each_model
+from tests.campaign.weather import OSDP
+from tests.models import MODELS, VARIANTS, each_of
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -13,7 +14,7 @@ def test_a_random_site(seed):
     assert not verdict.findings, str(verdict)
 
 
-@each_model
+@each_of([*MODELS, *OSDP])
 def test_a_site_of_one_model(variant):
     verdict = run(1, seconds=90, variants=[variant])
     assert not verdict.findings, str(verdict)

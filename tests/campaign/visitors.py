@@ -32,7 +32,8 @@ class Visitors:
         story = (
             f"{door_name} reported {uid}, which was at {list(badge.taps) if known else 'no door'}"
         )
-        self._findings.check(tap and now() < tap.ended + STALEST, "right door", story)
+        in_time = tap and (now() < tap.ended + STALEST or not tap.door.sees_a_field)
+        self._findings.check(in_time, "right door", story)
         return tap
 
     def leave_lying(self, door):
@@ -48,6 +49,8 @@ class Visitors:
             await asyncio.sleep(choose.choice([0, choose.uniform(0, 3)]))
             seconds = choose.choice([choose.uniform(0, 0.5), choose.uniform(0, 8)])
             match choose.randrange(10):
+                case _ if not door.sees_a_field:
+                    await self._swipe(self._begin(door, self.new_badge(), "OSDP"), seconds)
                 case 0:
                     await self._wallet(door, min(seconds, 1.9))
                 case 1 if not door.had_a_phone:  # nothing tells one phone from the next
@@ -95,6 +98,17 @@ class Visitors:
         door.sim.remove()
         if not tap.badge.is_phone:
             self._pockets.append(tap.badge)
+
+    async def _swipe(self, tap, seconds):
+        """However brief, it may be lost only with the link's state, when that starts afresh."""
+        door, sim = tap.door, tap.door.sim
+        polls, restarts = door.polls, door.link_restarts
+        await sim.tap(tap.badge.card, seconds)
+        tap.ended = now()
+        while not tap.arrivals and now() < tap.ended + STALEST:
+            await asyncio.sleep(0.2)
+        unbroken = restarts == door.link_restarts and door.blind_until < tap.began
+        tap.must_be_seen = unbroken and (tap.arrivals or door.polls - polls >= POLLS_TO_BE_SEEN)
 
     async def _wallet(self, door, seconds):
         """The reader hears now one card, now the other."""

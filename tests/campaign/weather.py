@@ -4,12 +4,13 @@ import asyncio
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import busmgr
-from busmgr.sim import faults
+from busmgr.sim import SimOsdp, faults
 from tests.campaign.gateway import GatewayLine
-from tests.campaign.record import Door, WatchedLine, narrowed
-from tests.models import VARIANTS
+from tests.campaign.record import CHANNEL_KEY, Door, WatchedLine, narrowed
+from tests.models import VARIANTS, Variant
 from tests.support import now
 
 FAIR, STORMY = 0.005, 0.04
@@ -18,6 +19,8 @@ RECOVERY = 15.0
 """How long a reader has, once its troubles end, before it must be seeing cards again."""
 BLIND_AFTER_A_RESTART = 3.0
 """For how long, once it has booted, its polls may find nothing."""
+OSDP = [Variant("osdp", partial(SimOsdp, key=CHANNEL_KEY)), Variant("osdp-plain", SimOsdp)]
+EVERY_VARIANT = [*VARIANTS, *OSDP]
 _SPEEDS = (9600, 19200, 57600, 115200)
 
 
@@ -46,14 +49,18 @@ class PromptStray(faults.Stray):
 class Weather:
     """One line: its readers, and what it does to them."""
 
-    def __init__(self, name, choose, findings, variants=VARIANTS):
+    def __init__(self, name, choose, findings, variants):
         self._choose = choose
         first = choose.choice(variants)
         handle = first.sim().handle
         baudrate = choose.choice([speed for speed in _SPEEDS if speed in handle.baudrates])
         chosen = [first]
         if handle.addresses:
-            mates = [v for v in variants if _can_share(v.sim().handle, baudrate)]
+            mates = [
+                v
+                for v in variants
+                if _can_share(v.sim().handle, baudrate) and (v in OSDP) == (first in OSDP)
+            ]
             chosen += choose.choices(choose.choice([chosen, mates]), k=choose.randrange(5))
         sims = [v.sim(n) if handle.addresses else v.sim() for n, v in enumerate(chosen, 1)]
         echo = choose.choice([None, None, None, "whole", "bytewise", "joined"])
@@ -158,7 +165,7 @@ class Weather:
 
         async def poll():
             async with busmgr.open_bus(_SecondClient(line), line.baudrate) as bus:
-                handle = stranger.handle(bus, 9)
+                handle = stranger.handle(bus, 9, **security_of(stranger))
                 while True:
                     with suppress(busmgr.BusmgrError):
                         await handle.poll()
@@ -204,13 +211,26 @@ class _SecondClient:
         self._line.eavesdropper = None
 
 
-def count_polls(door, reader):
-    def report_field(card):
-        door.polls += 1
-        report(card)
+def security_of(sim):
+    """What a handle for it must be told."""
+    return {"key": sim.key, "insecure": sim.key is None} if isinstance(sim, SimOsdp) else {}
 
-    channel = reader.driver.channel
-    report, channel.report_field = channel.report_field, report_field
+
+def count_polls(door, reader):
+    async def counted_look():
+        card = await look()
+        door.polls += 1
+        return card
+
+    def counted_restart():
+        door.link_restarts += 1
+        restart()
+
+    driver = reader.driver
+    look, driver.look = driver.look, counted_look
+    if not door.sees_a_field:
+        restart, driver.link.restart = driver.link.restart, counted_restart
+        door.link_restarts += 1
 
 
 def _can_share(handle, baudrate):
