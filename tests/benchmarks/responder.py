@@ -58,7 +58,8 @@ def _reply(request, state):
     if command == 0x98:
         payload = b"\x00" + state if state else b"\x11"
     else:
-        payload = {0x0A: b"\x00\x01V2.10", 0x0C: bytes(33)}.get(command, b"\x00")
+        identity = b"\x00" + request[2:3] + bytes(8)
+        payload = {0x09: identity, 0x0A: b"\x00\x01V2.10"}.get(command, b"\x00")
     body = request[1:3] + bytes([len(payload)]) + payload
     return b"\x02" + body + bytes([reduce(xor, body), 0x03])
 

@@ -1,4 +1,4 @@
-"""Tap to event with 1,024 readers on 32 lines, taking turns with the barest possible poller."""
+"""Tap to event with thousands of readers, 32 to a line, taking turns with the barest possible poller."""
 
 import asyncio
 import multiprocessing
@@ -9,7 +9,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import reduce
-from itertools import cycle, product
+from itertools import cycle, product, repeat
 from operator import xor
 from pathlib import Path
 from statistics import quantiles
@@ -20,7 +20,7 @@ from tests.benchmarks.responder import EMPTY_POLL, responder
 from tests.benchmarks.sites import site
 from tests.support import until
 
-LINES, READERS, TAPS, TURNS = 32, 32, 2000, 5
+READERS, TAPS, TURNS = 32, 2000, 3
 
 
 class Run(NamedTuple):
@@ -41,7 +41,7 @@ class Crowd:
 
     def __init__(self, far_end):
         self._far_end = far_end
-        self._idle = list(product(range(LINES), range(1, READERS + 1)))
+        self._idle = list(product(range(len(far_end.ports)), range(1, READERS + 1)))
         self._tapped, self._delays = {}, []
 
     def arrived(self, door, uid):
@@ -72,8 +72,8 @@ class Crowd:
         )
 
 
-async def managed():
-    async with site(LINES, READERS) as (far_end, manager):
+async def managed(lines):
+    async with site(lines, READERS) as (far_end, manager):
         crowd = Crowd(far_end)
 
         async def listen():
@@ -115,21 +115,21 @@ def _polled_barely(line, port, crowd):
     os.close(fd)
 
 
-async def bare():
-    with responder(LINES, paced=True) as far_end, ExitStack() as lines:
+async def bare(lines):
+    with responder(lines, paced=True) as far_end, ExitStack() as stack:
         crowd = Crowd(far_end)
         for line, port in enumerate(far_end.ports):
-            lines.enter_context(_polled_barely(line, port, crowd))
+            stack.enter_context(_polled_barely(line, port, crowd))
         return await crowd.run()
 
 
-def _run(poller):
-    return asyncio.run(poller())
+def _run(poller, lines):
+    return asyncio.run(poller(lines))
 
 
-def turns():
+def turns(lines):
     """Runs of busmgr and of the bare poller, each in a fresh process."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        runs = list(pool.map(_run, [managed, bare] * TURNS))
+        runs = list(pool.map(_run, [managed, bare] * TURNS, repeat(lines)))
     return runs[::2], runs[1::2]
