@@ -5,9 +5,11 @@ import os
 import signal
 
 import pytest
+from typer.main import get_command
 
-from busmgr.service.config import load_config
-from busmgr.sim import SimLine, SimRfidM1, serve_pty
+from busmgr.cli.app import app
+from busmgr.service.config import LineConfig, load_config
+from busmgr.sim import SimLine, SimRfidM1, SimRhmmf1rw, SimSl500, serve_pty
 from busmgr.sim.readers.acg import SimAcgDualAscii
 from tests.cli.commands import command, port_of, records
 from tests.cli.programs import busmgr, eventually, write_site
@@ -50,6 +52,32 @@ async def test_a_factory_acg_is_found_numbered_sped_up_and_checked(tmp_path):
     status, _, err = await command(*scan)
     assert status == 2 and "--force" in err and site.read_text() == mine
     assert load_config(site).lines["main"].port == port
+
+
+async def test_scan_writes_the_options_that_it_was_given(tmp_path):
+    site, options = tmp_path / "site.toml", ("--stopbits", 2, "--echo", "OFF", "--trace")
+    async with port_of(SimRhmmf1rw()) as port:
+        narrow = "--model", "rhmmf1rw", "--baudrate", 9600
+        status, _, err = await command("scan", port, *narrow, *options, "--output", site)
+    assert status == 0 and '"event": "sent"' in err
+    written = load_config(site).lines["main"].model_dump(exclude_none=True)
+    assert written == {"port": port, "baudrate": 9600, "stopbits": 2, "echo": "off"}
+
+
+def test_every_key_of_a_line_is_an_option():
+    options = {each.name for each in get_command(app).commands["scan"].params}
+    assert options >= LineConfig.model_fields.keys()
+
+
+async def test_several_readers_that_answer_are_told_apart_by_address():
+    async with port_of(SimSl500(1), SimSl500(2)) as port:
+        status, _, err = await command("card", "read", port, 1, "--model", "sl500", "--wait", 0)
+    assert status and "readers may be answering, so give --address" in err
+
+
+async def test_check_notices_a_gateway_with_no_scheme(tmp_path):
+    status, _, err = await command("check", write_site(tmp_path, "gateway.example:4001"))
+    assert status == 0 and "write socket://gateway.example:4001" in err
 
 
 async def test_scan_tells_an_empty_line_from_a_missing_port(tmp_path):
@@ -98,6 +126,9 @@ async def test_check_touches_no_port_until_asked_and_then_explains(tmp_path):
         ("scan none --model nonesuch", "unknown model"),
         ("scan none --baudrate 96000", "no model runs at 96000"),
         ("scan socket://127.0.0.1:1", "give it with --baudrate"),
+        ("scan none --stopbits 3", "stopbits must be 1 or 2"),
+        ("scan listen://127.0.0.1:1 --baudrate 9600", "needs peer"),
+        ("set-address none 2 --model sl500 --key-file k", "has no key of its own"),
         ("set-address none 0 --model rfid-m1", "from 1 to 255"),
         ("set-address none 1 --model rhmmf1rw", "has no address"),
         ("set-baudrate none 1234 --model sl500", "choose from 4800"),

@@ -1,5 +1,6 @@
 """Scans in virtual time, on every kind of line that a broadcast can meet."""
 
+import asyncio
 from copy import deepcopy
 
 import pytest
@@ -12,6 +13,7 @@ from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults
 from busmgr.sim.readers.aabb import SimCr500, SimSl500
 from busmgr.sim.readers.acg import SimAcgDual, SimAcgDualAscii
 from busmgr.sim.readers.rhmmf1rw import SimRhmmf1rw
+from tests.benchmarks.scan_time import DONE_WITHIN, SHOWN_WITHIN, time_scan
 from tests.commissioning.lines import HARMLESS, SpeedBlindLine, TidyLine, settings_of
 from tests.models import each_variant
 from tests.support import now
@@ -82,6 +84,37 @@ async def test_a_full_line_at_the_slowest_speed_takes_under_45_s(sim, count, bau
     started = now()
     assert places(await scan(line, baudrate)) == expected(line)
     assert now() - started < 45
+
+
+@each_variant
+@pytest.mark.parametrize("kind", [SimLine, SpeedBlindLine])
+async def test_a_reader_at_its_factory_speed_is_found_in_seconds(variant, kind):
+    found, took = await time_scan(line := kind(variant.sim(), echo="whole"))
+    assert places(found) == expected(line)
+    assert took.shown < SHOWN_WITHIN and took.done < DONE_WITHIN
+
+
+@pytest.mark.parametrize("broadcasts", ["first", "silent"])
+async def test_a_quick_scan_finds_those_that_a_broadcast_hides_even_if_they_are_slow(broadcasts):
+    hidden = [sim(n, device_time=0.1) for sim in (SimRfidM1, SimSl500) for n in (77, 255)]
+    line = TidyLine(SimAcgDual(200), *hidden, baudrate=38400, broadcasts=broadcasts)
+    assert places(await scan(line)) == expected(line)
+
+
+@pytest.mark.parametrize("sim", [SimRfidM1, SimSl500, SimAcgDual])
+async def test_one_lost_request_hides_no_reader_at_an_unusual_speed(sim):
+    line = SimLine(SimRfidM1(1, baudrate=115200), lost := sim(200, baudrate=57600))
+    line.inject(faults.DropRequest(), reader=lost, times=1)
+    assert places(await scan(line)) == expected(line)
+
+
+@pytest.mark.parametrize("reading", [0, 1])
+async def test_a_slow_acg_in_ascii_mode_goes_on_as_it_was(reading):
+    line = SimLine(sim := SimAcgDualAscii(stored={Flag.AUTO_START: reading}))
+    line.inject(faults.Delay(0.09))
+    assert places(await scan(line)) == expected(line)
+    await asyncio.sleep(1)
+    assert sim.reading == reading and set(line.requests) <= {b"!", b".", b"v", b"c"}
 
 
 async def test_readers_at_different_speeds_are_all_found():

@@ -1,13 +1,19 @@
 """Exit statuses, and errors as one message instead of a traceback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from functools import wraps
 from typing import NoReturn, ParamSpec
 
 import typer
 
-from busmgr.errors import BusmgrError, NoCardError, OutcomeUnknownError, ReplyTimeoutError
+from busmgr.errors import (
+    BusmgrError,
+    CorruptReplyError,
+    NoCardError,
+    OutcomeUnknownError,
+    ReplyTimeoutError,
+)
 
 P = ParamSpec("P")
 
@@ -25,11 +31,14 @@ class Status(IntEnum):
 
 
 def fail(message: object, status: Status = Status.FAILED) -> NoReturn:
+    """End the command with one line on standard error."""
     typer.echo(f"busmgr: {message}", err=True)
     raise typer.Exit(status)
 
 
 def reporting_errors(command: Callable[P, None]) -> Callable[P, None]:
+    """Turn each error that a user can cause or meet into its message and exit status."""
+
     @wraps(command)
     def reporting(*args: P.args, **kwargs: P.kwargs) -> None:
         try:
@@ -37,7 +46,7 @@ def reporting_errors(command: Callable[P, None]) -> Callable[P, None]:
         except ValueError as error:  # a bad argument, or a ConfigError
             fail(error, Status.BAD_INPUT)
         except (ReplyTimeoutError, NoCardError) as error:
-            fail(error, Status.NOBODY_THERE)
+            fail(_advised(error, kwargs), Status.NOBODY_THERE)
         except OutcomeUnknownError as error:
             fail(error, Status.OUTCOME_UNKNOWN)
         except KeyboardInterrupt:
@@ -45,6 +54,19 @@ def reporting_errors(command: Callable[P, None]) -> Callable[P, None]:
         except BrokenPipeError:
             raise  # typer ends quietly on this one
         except (BusmgrError, OSError) as error:
-            fail(error)
+            fail(_advised(error, kwargs))
 
     return reporting
+
+
+def _advised(error: Exception, arguments: Mapping[str, object]) -> str:
+    """Without --address every reader on the line answers, which sounds like noise or damage."""
+    text = str(error)
+    if "address" not in arguments or arguments["address"] is not None:
+        return text
+    if isinstance(error, CorruptReplyError):
+        from busmgr.readers.models import find_model
+
+        if find_model(str(arguments.get("model"))).addresses:
+            return f"{text}. Several readers may be answering, so give --address"
+    return text.replace("give an address", "give --address")
