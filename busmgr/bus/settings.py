@@ -68,7 +68,7 @@ class LineSettings:
     trace: bool
     stopbits: int = 1
     listen_only: bool = False
-    """Keep RTS low, so that an adapter that it switches leaves the line to another master."""
+    """For a line that another master runs: keep RTS low, and drop no gateway's greeting."""
     guard_time: float = 0.0
     """The longest quiet that any reader on the line needs before a request."""
 

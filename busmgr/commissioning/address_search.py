@@ -153,7 +153,8 @@ class AddressSearch:
         if not await self._skim(addresses):
             return set()
         self._may_skim = False
-        lag = math.ceil(probe.patience / _SWEEP_WAIT)
+        patience = probe.patience + toolkit.extra_patience
+        lag = math.ceil(patience / _SWEEP_WAIT)
         asked: list[int] = []
         doubtful: set[int] = set()
 
@@ -164,7 +165,7 @@ class AddressSearch:
                 request, until = toolkit.greeting(address), toolkit.is_answered
                 data = await probe.ask(request, _SWEEP_WAIT, until=until, linger=False)
                 doubtful |= await self._weigh(toolkit.answers_in(data), asked[-lag:])
-        stragglers = toolkit.answers_in(await probe.ask(b""))
+        stragglers = toolkit.answers_in(await probe.ask(b"", patience))
         if stragglers.answers:
             doubtful.add(asked[-1])  # the second of two twins, perhaps
         return doubtful | await self._weigh(stragglers, asked[-lag:])
@@ -175,7 +176,8 @@ class AddressSearch:
             return True
         self._report("asking each address", 0, 1)
         valid = (address for address in addresses if address in self._model.addresses)
-        return bool(await self._probe.skim(SkimStep(self._toolkit.greeting(a)) for a in valid))
+        steps = (SkimStep(self._toolkit.greeting(address)) for address in valid)
+        return bool(await self._probe.skim(steps, self._toolkit.extra_patience))
 
     async def _weigh(self, heard: Heard, recent: list[int]) -> set[int]:
         """Note a plain answer from the latest address, or return the addresses in doubt."""

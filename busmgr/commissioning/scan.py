@@ -94,7 +94,7 @@ class Scan:
         """The likeliest first, each with whether to try addresses after a silent roll call."""
         if self._baudrate:  # with one speed there is time for everything
             for job in self._counted(jobs):
-                yield job, True
+                yield job, job[0].mixes or not self._found
             return
         at_factory_speed = [job for job in jobs if job[1] == job[0].models[0].factory_baudrate]
         for job in self._counted(at_factory_speed):
@@ -125,7 +125,9 @@ class Scan:
             return True
         if not await self._use_speed(speed):
             return False
-        heard = await self._probe.skim(step for step in steps if not step.wait)
+        heard = await self._probe.skim(
+            (step for step in steps if not step.wait), toolkit.extra_patience
+        )
         return Heard(junk=len(heard)).garbled  # a few bytes may be another make's NAK
 
     async def _audible(self, toolkits: list[Toolkit], speed: int) -> list[Toolkit]:
@@ -133,15 +135,19 @@ class Scan:
         if not toolkits or not await self._use_speed(speed):
             return []
         calls = {kit: steps for kit in toolkits if (steps := kit.quick_roll_call(speed))}
-        together = [step for steps in calls.values() for step in (_RESYNC, *steps)][1:]
-        if len(calls) > 1 and not await self._probe.skim(together):
+
+        async def heard(*kits: Toolkit) -> bool:
+            steps = [step for kit in kits for step in (_RESYNC, *calls[kit])][1:]
+            return bool(await self._probe.skim(steps, max(kit.extra_patience for kit in kits)))
+
+        if len(calls) > 1 and not await heard(*calls):
             return [kit for kit in toolkits if kit not in calls]
-        return [kit for kit in toolkits if kit not in calls or await self._probe.skim(calls[kit])]
+        return [kit for kit in toolkits if kit not in calls or await heard(kit)]
 
     def _worth_a_sweep(self, toolkit: Toolkit, speed: int) -> bool:
         """After a silent roll call: where other makes have answered, or if none has anywhere."""
         speeds = {finding.baudrate for found in self._found.values() for finding in found}
-        return toolkit not in self._found and (not speeds or speed in speeds)
+        return toolkit not in self._found and (not speeds or (toolkit.mixes and speed in speeds))
 
     async def _use_speed(self, speed: int) -> bool:
         if not (possible := await try_speed(self._probe, speed)):

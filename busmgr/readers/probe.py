@@ -86,7 +86,7 @@ class Probe:
         self.echoes |= len(heard) < len(raw)
         return heard
 
-    async def skim(self, requests: Iterable[SkimStep]) -> bytes:
+    async def skim(self, requests: Iterable[SkimStep], extra_patience: float = 0.0) -> bytes:
         """Send requests close together, and wait only once. It tells whether anyone answers.
 
         The first sound ends the sending. What is returned may have been spoilt by a request.
@@ -99,7 +99,7 @@ class Probe:
             Send(data, 0, wait - settings.allowance, fixed_wait=True, bare=True)
             for data, wait in [
                 *((data, wait + gap) for data, wait in requests),
-                (b"", self.patience),
+                (b"", self.patience + extra_patience),
             ]
         ]
         return await self.run(_Skimming(sends))

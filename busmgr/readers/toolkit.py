@@ -45,6 +45,7 @@ class Frame:
 def request_frame(
     command: Command[Any] | None, code: bytes, data: bytes, address: int | None = None
 ) -> Frame:
+    """`command` is None if `code` is not a known one."""
     if command is None:
         return Frame("request", f"unknown command {code.hex(' ').upper()}", data, address)
     return Frame("request", command.name, data, address, command.secret, command)
@@ -87,6 +88,7 @@ class Heard:
 
     @property
     def garbled(self) -> bool:
+        """Whether enough was spoilt to suggest a collision."""
         return self.junk >= _SHORTEST_GARBLE
 
 
@@ -161,6 +163,10 @@ class Toolkit:
 
     obeys_noise: ClassVar[bool] = False
     """Whether it acts on bytes in others' frames, so that it must be ruled out before them."""
+    extra_patience: ClassVar[float] = 0.0
+    """Seconds that its readers may take to answer, beyond the probe's patience."""
+    mixes: ClassVar[bool] = True
+    """Whether its readers can share a line with those of other protocols."""
 
     async def roll_call(self, probe: Probe) -> Heard:
         """Ask every reader at once."""
@@ -183,6 +189,7 @@ class Toolkit:
         raise self._cannot("be searched for")
 
     def likely_addresses(self) -> Sequence[int]:
+        """Those that a search tries one by one."""
         return self.models[0].addresses
 
     async def ask_serial_number(self, probe: Probe, address: int) -> Heard | None:
@@ -197,10 +204,12 @@ class Toolkit:
         """Greet one reader, or with None the only one, and give it all the time it may need."""
         if address is None:
             return await self.roll_call(probe)
-        data = await probe.ask(self.greeting(address), until=self.is_answered)
+        wait = probe.patience + self.extra_patience
+        data = await probe.ask(self.greeting(address), wait, until=self.is_answered)
         return self.answers_in(data)
 
     def is_answered(self, data: bytes) -> bool:
+        """Whether these bytes hold a whole reply to `greeting`."""
         return bool(self.answers_in(data).answers)
 
     # Changing settings. The caller checks the result, so a lost reply needs no care here.
@@ -213,16 +222,19 @@ class Toolkit:
         raise ValueError("this model cannot be picked by serial number; use its address")
 
     async def set_address(self, reader: Any, address: int, serial_number: bytes | None) -> None:
+        """Tell a reader its new address, through the result of `handle`."""
         if not hasattr(reader, "set_address"):
             raise self._cannot("change its address")
         await reader.set_address(address)
 
     async def set_baudrate(self, reader: Any, baudrate: int) -> None:
+        """Tell a reader its new speed, in baud."""
         if not hasattr(reader, "set_baudrate"):
             raise self._cannot("change its speed")
         await reader.set_baudrate(baudrate)
 
     speed_needs_restart: ClassVar[bool] = False
+    """Whether a new speed applies only after a power cycle."""
     forgets_speed: ClassVar[Sequence[type[Reader]]] = ()
     """The models that return to their factory speed at power-off."""
 

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 
 import pytest
 import uvloop
@@ -159,12 +160,26 @@ async def test_telnet_is_named_however_late_it_shows(opening, delay):
     assert "speaks telnet" in down.reason and "rfc2217://" in down.reason
 
 
-class Deaf:
+class Recorder:
+    heard = b""
+
     def data_received(self, data):
-        pass
+        self.heard += data
 
     def connection_lost(self, error):
         pass
+
+
+@each_kind
+async def test_a_port_that_only_listens_drops_nothing(kind):
+    async with served(kind, SimLine()) as gateway:
+        gateway.greeting = b"\x02" * 600
+        line, recorder = bus_on(gateway.port).line, Recorder()
+        settings = replace(line.settings, listen_only=True)
+        port = await line.connection.connector.connect(recorder, settings)
+        await until(lambda: recorder.heard == gateway.greeting)
+        await port.aclose()
+        await line.aclose()
 
 
 @each_kind
@@ -176,14 +191,14 @@ async def test_a_request_left_in_a_stalled_connection_is_never_delivered(kind):
     url = f"{kind}://{HOST}:{number}"
     connector, settings = connector_for(url, peer_for(url)), bus_on(url).line.settings
     if kind == "listen":
-        opening = asyncio.create_task(connector.connect(Deaf(), settings))
+        opening = asyncio.create_task(connector.connect(Recorder(), settings))
         await until(lambda: connector._server and connector._server.is_serving())
         await loop.sock_connect(far, (HOST, number))
     else:
         with far as server:
             server.bind((HOST, number))
             server.listen()
-            opening = asyncio.create_task(connector.connect(Deaf(), settings))
+            opening = asyncio.create_task(connector.connect(Recorder(), settings))
             far, _ = await loop.sock_accept(server)
         if kind == "rfc2217":
             far.send(hexes("FF FD 2C"))

@@ -111,7 +111,7 @@ async def test_one_lost_request_hides_no_reader_at_an_unusual_speed(sim):
 @pytest.mark.parametrize("reading", [0, 1])
 async def test_a_slow_acg_in_ascii_mode_goes_on_as_it_was(reading):
     line = SimLine(sim := SimAcgDualAscii(stored={Flag.AUTO_START: reading}))
-    line.inject(faults.Delay(0.09))
+    line.inject(faults.Late(0.09))
     assert places(await scan(line)) == expected(line)
     await asyncio.sleep(1)
     assert sim.reading == reading and set(line.requests) <= {b"!", b".", b"v", b"c"}

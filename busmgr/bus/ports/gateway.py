@@ -70,6 +70,10 @@ class GatewayPort(asyncio.Protocol):
         """
         quiet = max(settings.allowance, _SHORTEST_QUIET)
         try:
+            if settings.listen_only:  # it takes nothing for a reply, and wants every byte
+                quiet, wary, self._receiver = 0, False, receiver
+                if self._opening:
+                    receiver.data_received(self._opening)
             await self._negotiate(settings)
             self._heard_at = began = self._clock()
             latest = began + quiet + _LONGEST_GREETING
@@ -158,7 +162,7 @@ class GatewayPort(asyncio.Protocol):
 
     def _hear(self, data: bytes) -> None:
         if len(self._opening) < _OPENING_SIZE:
-            self._opening = (self._opening + data)[:_OPENING_SIZE]
+            self._opening += data
         if self._receiver is None:
             self._heard_at = self._clock()
         else:
