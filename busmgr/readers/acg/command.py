@@ -25,6 +25,10 @@ class AcgCommand(Command[T]):
     """How often the reader may cycle its field first, which adds to `device_time`."""
     on_air: bool = False
     """Whether it talks to a card, so that "no tag" can be its answer."""
+    waits_for_card: bool = False
+    """Whether the selection time-out for type A adds to it."""
+    names_station: bool = False
+    """Whether a card in its reply counts only once the reader has given its station ID."""
     spelt: bool = False
     """Whether success is reported in letters."""
     echoes: int = 0
@@ -42,6 +46,11 @@ class AcgCommand(Command[T]):
     def resets_card(self) -> bool:
         """Whether the selected card may lose its state, or its place to another."""
         return bool(self.field_resets) or self.code in (b"x", b"y", b"poff", b"q")
+
+    @property
+    def needs_selected_card(self) -> bool:
+        """Transfer does not, since it can carry a request of its own."""
+        return self.on_air and self.read_tag is None and self.code != b"t"
 
     def slower(self, seconds: float) -> Self:
         """This command with arguments that make it take longer."""

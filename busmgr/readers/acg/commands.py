@@ -99,7 +99,7 @@ def _search(
     repeat: Repeat = _FROM_START,
     **traits: Any,
 ) -> AcgCommand[T]:
-    traits |= {"field_resets": 3, "on_air": True, "read_tag": read}
+    traits |= {"field_resets": 3, "on_air": True, "read_tag": read, "names_station": True}
     decode = partial(read, TagFormat())
     return declare(code, name, fields, decode, _LONGEST_TAG, _SEARCH, repeat, **traits)
 
@@ -117,7 +117,8 @@ def _on_card(
 
 def _login(*fields: f.Field, **traits: Any) -> AcgCommand[None]:
     fields = (f.byte("sector", 0, 0x3F), *fields)
-    return _on_card(b"l", "Login", fields, _said(b"L"), _FROM_START, spelt=True, **traits)
+    traits |= {"spelt": True, "waits_for_card": True}
+    return _on_card(b"l", "Login", fields, _said(b"L"), _FROM_START, **traits)
 
 
 def _change_value(code: bytes, name: str, operand: f.Field) -> AcgCommand[int]:
@@ -197,7 +198,8 @@ RESET_FIELD = declare(
 
 # Finding cards
 
-SELECT = _search(b"s", "Select", (), TagFormat.card)
+CHECKED_SELECT = _search(b"s", "Select", (), TagFormat.card)
+SELECT = replace(CHECKED_SELECT, names_station=False)
 LIST_TAGS = _search(b"m", "Multi-Tag", (), TagFormat.card, _SAFE, end=CR)
 SELECT_TAG = _search(b"m", "Multi-Tag", (bytes,), TagFormat.card, end=CR)
 HIGH_SPEED_SELECT = replace(

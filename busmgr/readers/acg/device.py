@@ -1,17 +1,18 @@
-"""Driving the reader itself: reading its settings, changing them, and restarting it."""
+"""Driving the reader itself: its set-up, LEDs and user port, and storing and restarting."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from busmgr.bus import Exchange
-from busmgr.errors import LOST_REPLY, CorruptReplyError, OutcomeUnknownError, ReaderError
+from busmgr.errors import LOST_REPLY, OutcomeUnknownError
 from busmgr.readers.acg import commands as c
 from busmgr.readers.acg import dialogues, registers
 from busmgr.readers.acg.command import AcgCommand
 from busmgr.readers.acg.exchange import Ask
 from busmgr.readers.acg.link import Link
-from busmgr.readers.acg.registers import Configuration, Flag, Register
+from busmgr.readers.acg.live_settings import FAST_POLL, Change, LiveSettings
+from busmgr.readers.acg.registers import Flag, Register
 from busmgr.readers.acg.status import Status
 from busmgr.readers.channel import Channel
 from busmgr.readers.command import Command
@@ -21,40 +22,18 @@ from busmgr.readers.polling import FieldDriver
 T = TypeVar("T")
 
 _RESET_ATTEMPTS = 3
-_SILENCES_TO_BELIEVE = 3
-_FORMAT_REGISTERS = Register.PROTOCOL, Register.PROTOCOL_2, Register.PROTOCOL_3
-# What shapes replies, and how long they take.
-_READ_AT_START = (
-    *_FORMAT_REGISTERS,
-    Register.GUARD_TIME,
-    Register.TAG_TYPES,
-    Register.RESET_OFF_TIME,
-    Register.RESET_RECOVERY_TIME,
-    *registers.SELECTION_TIMEOUTS,
-)
-
-
-class _Override(NamedTuple):
-    """A setting that the reader forgets at a restart."""
-
-    command: AcgCommand[None]
-    values: tuple[int, ...]
-    apply: Callable[[Configuration], Configuration]
 
 
 class DeviceDriver(FieldDriver):
-    """The half of the driver that has nothing to do with cards."""
+    """What needs no card. `AcgDriver` adds the card steps."""
 
     output_numbers = input_numbers = range(1)  # both are the user port
 
-    _ignores_unknown_registers = False
-
-    def __init__(self, channel: Channel, link: Link) -> None:
+    def __init__(self, channel: Channel, link: Link, fast_poll: bool) -> None:
         super().__init__(channel)
         self.link = link
-        self._overrides: dict[object, _Override] = {}
+        self.settings = LiveSettings(self, link, FAST_POLL if fast_poll else ())
         self._port_uses: set[str] = set()
-        self._adopt(Configuration())
 
     def exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
         return Ask(self.link, cast("AcgCommand[T]", command), arguments)
@@ -83,27 +62,18 @@ class DeviceDriver(FieldDriver):
 
     async def reset(self) -> None:
         await self.ready()
-        self._overrides.clear()
+        self.settings.forget_changes()
         await self.restart()
         await self.ready()
 
-    async def override(
-        self,
-        setting: object,
-        command: AcgCommand[None],
-        values: tuple[int, ...],
-        apply: Callable[[Configuration], Configuration],
-    ) -> None:
-        await self.call(command, *values)
-        self._overrides.pop(setting, None)  # they are put back in the order last made
-        self._overrides[setting] = _Override(command, values, apply)
-        self._adopt(apply(self.link.configuration))
-
-    def _adopt(self, configuration: Configuration) -> None:
-        self.link.configure(configuration)
-        self.channel.require_gap(configuration.guard_time)
+    async def change(self, change: Change) -> None:
+        await self.settings.change(change)
+        self.refresh_every = self.settings.restore_every
+        self.search.trust_set_up()
 
     async def store(self, command: AcgCommand[None], register: int, value: int) -> None:
+        await self.ready()
+        self.settings.note_stored(register, value)
         await self.call(command, register, value)
         # The reply repeats the value, and this one is also the letter that says "failed".
         in_doubt = value == Status.FAILURE and not self.link.marks_errors
@@ -162,46 +132,11 @@ class DeviceDriver(FieldDriver):
         await self.run(c.GET_VERSION)
 
     async def initialise(self) -> None:
+        self.link.identity = None
         await self.probe()  # the reply shows the frame version, and whether the line echoes
-        stored = Configuration()
-        for register in _READ_AT_START:
-            read = self._read_twice if register in _FORMAT_REGISTERS else self._try_to_read
-            if (value := await read(register)) is not None:
-                stored = stored.changed(register, value)
-        for override in self._overrides.values():
-            stored = override.apply(stored)
-        self._adopt(stored)
-        await self.refresh()
-
-    async def _read_twice(self, register: Register) -> int | None:
-        """Any stray byte can pass for a register, and a wrong format would spoil every UID."""
-        value = await self._try_to_read(register)
-        if value != await self._try_to_read(register):
-            problem = CorruptReplyError(
-                "two reads of a register differ; check the wiring for noise"
-            )
-            raise self.channel.here(problem, c.READ_REGISTER.name)
-        return value
-
-    async def _try_to_read(self, register: Register) -> int | None:
-        """Older firmware lacks some registers, and refuses them or stays silent try after try."""
-        for _ in range(1 if self._ignores_unknown_registers else _SILENCES_TO_BELIEVE):
-            try:
-                value = await self.run(c.READ_REGISTER, register)
-            except ReaderError:
-                return None
-            except LOST_REPLY:
-                await self.probe()
-                continue
-            # In these two, either letter would have reserved bits set.
-            is_letter = value in (Status.OUT_OF_RANGE, Status.UNKNOWN_COMMAND)
-            refused = is_letter and register in (Register.TAG_TYPES, Register.PROTOCOL_3)
-            return None if refused else value
-        self._ignores_unknown_registers = True
-        return None
+        await self.settings.load()
+        self.refresh_every = self.settings.restore_every
 
     async def refresh(self) -> bool:
-        for command, values, _ in list(self._overrides.values()):
-            with suppress(ReaderError):
-                await self.run(command, *values)
+        await self.settings.restore()
         return False

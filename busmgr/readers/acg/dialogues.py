@@ -10,12 +10,12 @@ from busmgr.errors import NoCardError, ReaderError
 from busmgr.readers.acg import commands, frames
 from busmgr.readers.acg.command import AcgCommand
 from busmgr.readers.acg.exchange import STOPPED, UNKNOWN, Conversation, Script
-from busmgr.readers.acg.link import Answer, Link, Sharing
+from busmgr.readers.acg.link import Answer, Link, Selection
 
 T = TypeVar("T")
 
-_GLANCE = Send(b"", 0, 0.02, fixed_wait=True)
-_GLANCES_BETWEEN_CHECKS = 40
+_SHORT_WAIT = Send(b"", 0, 0.02, fixed_wait=True)
+_WAITS_BETWEEN_CHECKS = 40
 _IDLE = b"F"
 
 
@@ -66,7 +66,7 @@ class TagList(Conversation[list[Card]]):
 
     def _converse(self) -> Script[Answer[list[Card]]]:
         yield from self._get_attention()
-        link, cards = self._link, list[Card]()
+        link, cards = self._link, self._cards
         batch = yield self._request
         while batch is not None and len(cards) <= commands.MAX_TAGS:
             listed = len(cards)
@@ -74,8 +74,8 @@ class TagList(Conversation[list[Card]]):
                 answer, reply = link.answer(self.operation, b"", heard), link.read(heard)
                 counted = reply is not None and reply.data == bytes([len(cards)])
                 if counted or (isinstance(answer, NoCardError) and not cards):
-                    if cards and link.sharing() is not Sharing.ALONE:
-                        yield from self._witness()
+                    if cards and not link.is_ascii:
+                        yield from self._confirm_sender()
                     return Done(cards)
                 if isinstance(answer, Done):
                     cards.append(answer.value)
@@ -131,7 +131,7 @@ class Stream(Conversation[None]):
         yield from self._stop_reading()
         self._request.fixed_wait = True
         step: Send | None = self._request
-        silent_glances = 0
+        silent_waits = 0
         while not (self._hung_up or (self.delivered and self._line_is_wanted())):
             batch = yield step
             if batch is not None:
@@ -139,14 +139,15 @@ class Stream(Conversation[None]):
                     return ReaderError("the reader refuses continuous read", UNKNOWN[0])
                 if not self._pass_on(batch):
                     break
-                step, silent_glances = None, 0
-            elif (silent_glances := silent_glances + 1) < _GLANCES_BETWEEN_CHECKS:
-                step = _GLANCE
-            elif silent_glances == _GLANCES_BETWEEN_CHECKS:
+                step, silent_waits = None, 0
+            elif (silent_waits := silent_waits + 1) < _WAITS_BETWEEN_CHECKS:
+                step = _SHORT_WAIT
+            elif silent_waits == _WAITS_BETWEEN_CHECKS:
                 step = self._link.request(commands.TEST_READING)  # an empty field, or no reader?
             else:
                 break
         yield from self._stop_reading()
+        self._link.selection = Selection.NONE  # the caller asked for whatever card comes
         return Done(None)
 
     def _pass_on(self, lines: list[bytes]) -> bool:

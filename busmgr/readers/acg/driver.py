@@ -1,8 +1,7 @@
 """Driving an ACG Dual: its card steps, and what differs between binary and ASCII mode."""
 
-import math
-from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
 
 from busmgr.bus.health import LATEST_REPLY
 from busmgr.cards import BLOCK_SIZE, AccessBits, Card, Key, Uid, blocks_of, is_trailer, sector_of
@@ -14,22 +13,27 @@ from busmgr.errors import (
     LineDownError,
     NoCardError,
     OutcomeUnknownError,
+    RadioError,
     ReaderError,
 )
 from busmgr.readers import fields
 from busmgr.readers.acg import commands as c
 from busmgr.readers.acg import frames
 from busmgr.readers.acg.device import DeviceDriver
-from busmgr.readers.acg.dialogues import TagList
+from busmgr.readers.acg.dialogues import TagList, slot_time
 from busmgr.readers.acg.exchange import Ask
-from busmgr.readers.acg.link import Link, Sharing
+from busmgr.readers.acg.link import Link
+from busmgr.readers.acg.registers import Register
+from busmgr.readers.acg.sender import Identity
 from busmgr.readers.acg.status import Status
 from busmgr.readers.acg.tags import AIR_SPEEDS, Activation
 from busmgr.readers.channel import Channel
 
 air_speed = fields.choice("kbaud", AIR_SPEEDS)
 
-_SECOND_LOOKS = 3
+_MOST_CHANGES = 3
+_BELIEF_LASTS = 2.0
+_LONGEST_SLOT = 0.06
 _PREPARE = 0x10
 _LOCK_PAGE, _ONE_TIME_PAGE = 2, 3
 _RFID_M1_SEQUENCE_BYTES = range(0x80, 0x100, 0x10)
@@ -55,22 +59,16 @@ class AcgDriver(DeviceDriver):
 
     _authenticated: Card
     _believed: Card | None = None
-
-    @abstractmethod
-    def _trusts_one_reply(self) -> bool:
-        """Whether a UID can be believed without asking for it again."""
+    _believed_until = 0.0
 
     async def scan(self) -> Card:
-        """A card that is new here is asked for again, if the reply could have misled."""
-        previous, self._believed = self._believed, None
-        for _ in range(1 + _SECOND_LOOKS):
-            card = await self._any_card()
-            if card.could_be(previous) or self._trusts_one_reply():
-                self._believed = card
-                return card
-            previous = card
-        problem = CorruptReplyError("each select names another card; check the wiring for noise")
-        raise self.channel.here(problem, c.SELECT.name)
+        """A card that is new here is asked for again: one reply may be damaged, or another's."""
+        known, self._believed = self._believed, None
+        card = await self._any_card(self.settings.select)
+        if not (card.could_be(known) and self.channel.now() < self._believed_until):
+            card = await self._ask_again(card)
+        self._believed, self._believed_until = card, self.channel.now() + _BELIEF_LASTS
+        return card
 
     async def select(self, uid: Uid | None) -> Card:
         card = await self.scan()
@@ -160,13 +158,34 @@ class AcgDriver(DeviceDriver):
             )
             raise self.channel.here(problem, c.WRITE.name)
 
-    async def _any_card(self) -> Card:
+    async def _ask_again(self, card: Card) -> Card:
+        """The more often a card has come amid strange frames, the more often it must be named."""
+        agreed = changes = 0
+        while agreed <= 2 * self.link.doubts.count(card):
+            previous, card = card, await self._any_card(lambda: self.call(c.CHECKED_SELECT))
+            if card.could_be(previous):
+                agreed += 1
+            elif (changes := changes + 1) < _MOST_CHANGES:
+                agreed = 0
+            else:
+                problem = "each select names another card; check the wiring for noise"
+                raise self.channel.here(CorruptReplyError(problem), c.SELECT.name)
+        return card
+
+    async def _any_card(self, select: Callable[[], Awaitable[Card]]) -> Card:
         try:
-            return await self.call(c.SELECT)
+            try:
+                return await select()
+            except ReaderError as error:
+                if error.status != Status.COLLISION or not (cards := await self.list_tags()):
+                    raise
+            # A phone's UID would be out of date by the time that it was asked for.
+            return await self.select_one(max(cards, key=lambda it: (not it.is_random, it.uid)).uid)
         except ReaderError as error:
-            if error.status != Status.COLLISION or not (cards := await self.list_tags()):
+            if error.status not in (Status.COLLISION, Status.FAILURE):
                 raise
-        return await self.select_one(max(card.uid for card in cards))
+            garbled = RadioError("the card's answer was garbled; hold it closer", error.status)
+            raise self.channel.here(garbled, c.SELECT.name) from None
 
     def _same_card(self, wanted: Uid, found: Card) -> Card:
         if found.uid != wanted:
@@ -202,8 +221,13 @@ class AcgDriver(DeviceDriver):
 
 
 class BinaryDriver(AcgDriver):
-    def __init__(self, channel: Channel) -> None:
-        super().__init__(channel, Link(channel.address or frames.BROADCAST, self._sharing))
+    def __init__(self, channel: Channel, fast_poll: bool = False) -> None:
+        link = Link(channel.address or frames.BROADCAST, channel.now, self._expects_strays)
+        super().__init__(channel, link, fast_poll)
+
+    async def initialise(self) -> None:
+        await super().initialise()
+        self.link.identity = await self._identify()
 
     def conflicts(self, address: int) -> Mapping[str, str]:
         if address not in _RFID_M1_SEQUENCE_BYTES:
@@ -213,23 +237,27 @@ class BinaryDriver(AcgDriver):
             "its own; give it an ID other than 0x80, 0x90 … 0xF0"
         }
 
-    def _sharing(self) -> Sharing:
-        line, station = self.channel.line, self.channel.station
-        protocols = (other.address.protocol for other in line.neighbours(station))
-        if station.address.protocol not in protocols:
-            return Sharing.ALONE
-        owed = self.channel.now() < line.scheduler.anonymous_loss_at + LATEST_REPLY
-        return Sharing.OWED_A_REPLY if owed else Sharing.SHARED
+    async def _identify(self) -> Identity:
+        station, speed = self.channel.station.address.number, self.channel.bus.baudrate
+        if station is None:
+            station = await self.run(c.GET_ID.slower(slot_time(frames.BROADCAST, speed)))
+            await self.greet(Link(station))  # any stray byte can pass for an ID
+        wait, stored = slot_time(station, speed), Register.STATION_ID
+        if wait > _LONGEST_SLOT and await self.settings.try_to_read(stored) == station:
+            # The same answer, without the wait for the station's time slot.
+            return Identity(station, replace(c.READ_REGISTER, names_station=True), bytes([stored]))
+        return Identity(station, replace(c.GET_ID.slower(wait), names_station=True))
 
-    def _trusts_one_reply(self) -> bool:
-        # After a loss even a lone handle may hear from a reader whose own handle has gone.
-        spotless = self.channel.line.scheduler.anonymous_loss_at == -math.inf
-        return spotless and self.channel.is_alone
+    def _expects_strays(self) -> bool:
+        channel = self.channel
+        if self.link.doubts.count():
+            return True
+        if channel.now() >= channel.line.scheduler.anonymous_loss_at + LATEST_REPLY:
+            return False
+        neighbours = channel.line.neighbours(channel.station)
+        return any(other.address.protocol == channel.model.protocol for other in neighbours)
 
 
 class AsciiDriver(AcgDriver):
-    def __init__(self, channel: Channel) -> None:
-        super().__init__(channel, Link(None))
-
-    def _trusts_one_reply(self) -> bool:
-        return False  # a line has no checksum
+    def __init__(self, channel: Channel, fast_poll: bool = False) -> None:
+        super().__init__(channel, Link(None, channel.now), fast_poll)

@@ -8,18 +8,22 @@ from abc import abstractmethod
 from collections.abc import Callable, Generator
 from typing import Any, NoReturn, TypeVar
 
-from busmgr.bus import Done, Exchange, Match, Repeat, Send, Step
-from busmgr.errors import ReaderError
+from busmgr.bus import Discarded, Done, Exchange, Match, Repeat, Send, Step
+from busmgr.cards import Card
+from busmgr.errors import NoCardError, ReaderError
 from busmgr.readers.acg import commands, frames
 from busmgr.readers.acg.command import AcgCommand
-from busmgr.readers.acg.link import Answer, Link, Sharing
+from busmgr.readers.acg.link import Answer, Link, Selection
 from busmgr.readers.acg.status import Status
+from busmgr.readers.acg.tags import Activation
+from busmgr.readers.framing import Deframer
 
 T = TypeVar("T")
 U = TypeVar("U")
 Script = Generator[Send | None, list[bytes] | None, T]
 
 STOPPED, UNKNOWN = b"S", b"?"
+_MOST_KEPT = 1024
 
 
 class Conversation(Exchange[T]):
@@ -40,7 +44,9 @@ class Conversation(Exchange[T]):
         self.delivered = False
         self._link.selections += self.operation.resets_card
         self._frames = self._link.deframer(self.discarded)
-        self._accepted = b""
+        self._accepted = self._overheard = b""
+        self._written: list[bytes] = []
+        self._cards: list[Card] = []
         self._request = self._link.request(self.operation, self.arguments)
         self._script = self._converse()
         first = self._unsent = next(self._script)
@@ -49,7 +55,9 @@ class Conversation(Exchange[T]):
 
     def sent(self) -> None:
         self.delivered |= self._unsent is self._request
-        self._unsent = None
+        if self._unsent is not None and not self._link.is_ascii:
+            self._written.append(self._unsent.data)
+        self._unsent, self._sent_at = None, self._link.clock()
         if self._link.is_ascii:
             self._frames.buffer = b""
 
@@ -62,6 +70,7 @@ class Conversation(Exchange[T]):
         return self._accepted and self._link.on_the_wire(self._accepted)
 
     def feed(self, data: bytes) -> Step[T]:
+        self._overheard = self._overheard[-_MOST_KEPT:] + data
         return self._resume(self._frames.feed(data))
 
     def stalled(self) -> Step[T]:
@@ -87,6 +96,8 @@ class Conversation(Exchange[T]):
 
     def _lose(self) -> Script[NoReturn]:
         """Sit the wait out, so that it ends as a lost reply with the line drained."""
+        if self._cards and (self._skipped() or self._heard_another_master()):
+            self._link.doubts.add(self._cards[0])
         while True:
             yield None
 
@@ -122,7 +133,10 @@ class Conversation(Exchange[T]):
     def _obeys_stop(self) -> Script[bool]:
         # The answer may cut a UID short, and share its line.
         stop = self._link.request(commands.STOP_READING)
-        return bool((yield from self._hear(stop, lambda line: line.endswith((STOPPED, UNKNOWN)))))
+        line = yield from self._hear(stop, lambda line: line.endswith((STOPPED, UNKNOWN)))
+        if line is not None:
+            self._note_state(was_reading=line.endswith(STOPPED))
+        return line is not None
 
     def _is_idle(self) -> Script[bool]:
         """Ask for the version twice, since the first could be the start-up message."""
@@ -132,8 +146,16 @@ class Conversation(Exchange[T]):
                 lambda line: line.endswith(STOPPED) or frames.is_version(line),
             )
             if line is None or not frames.is_version(line):
+                if line is not None:
+                    self._note_state(was_reading=True)
                 return line is not None
+        self._note_state(was_reading=False)
         return True
+
+    def _note_state(self, was_reading: bool) -> None:
+        self._link.shows_idle |= not was_reading
+        if was_reading and self._link.shows_idle:
+            self._link.note_restart()
 
     def _answer(self, command: AcgCommand[U], arguments: bytes, request: Send) -> Script[Answer[U]]:
         link = self._link
@@ -143,11 +165,13 @@ class Conversation(Exchange[T]):
         while batch is not None:
             for heard in batch:
                 if link.is_ascii and heard == STOPPED:
+                    link.note_restart()
                     yield from self._lose()  # it restarted, and got only part of the command
                 elif link.is_ascii and heard == UNKNOWN:
                     unknown = True  # perhaps a late answer to `.`, so see whether another follows
                 elif (answer := link.answer(command, arguments, heard)) is not None:
                     answers[heard], self._accepted = answer, heard
+                    self._note_answer(command, answer)
                 else:
                     self._skip(command, heard)
             # When another frame is on its heels, this one may have been a neighbour's.
@@ -162,6 +186,16 @@ class Conversation(Exchange[T]):
         self.discarded.stray_frames += len(answers) - 1
         return answers[self._accepted]
 
+    def _note_answer(self, command: AcgCommand[Any], answer: Answer[Any]) -> None:
+        link = self._link
+        took = link.clock() - self._sent_at
+        link.round_trip = min(link.round_trip, took)
+        if command.read_tag is not None:
+            link.select_time = took
+            if isinstance(answer, Done):
+                found, link.selection = answer.value, Selection.OURS
+                self._cards.append(found.card if isinstance(found, Activation) else found)
+
     def _skip(self, command: AcgCommand[Any], heard: bytes) -> None:
         if command is commands.GET_VERSION or frames.frame_version_of(heard):
             self.discarded.stray_frames += 1
@@ -170,21 +204,38 @@ class Conversation(Exchange[T]):
             self._link.frame_version_in_doubt = True
 
     def _must_be_sure(self) -> bool:
-        never = self.operation.repeat is Repeat.NEVER
-        return never or self._link.sharing() is Sharing.OWED_A_REPLY
+        if self.operation.repeat is Repeat.NEVER or self._link.expects_strays():
+            return True
+        return bool(self._cards) and not self._link.is_ascii
 
-    def _witness(self) -> Script[None]:
+    def _confirm_sender(self) -> Script[None]:
         """Show that the reply just heard was this reader's, or else lose it.
 
-        A reader answers in order. Had that been a neighbour's late reply, the true one would
-        come ahead of the answer to this further question.
+        A reader answers in order. Had that reply been another's, the true one would come ahead
+        of the answers to these further questions. Another master could be asking its own reader
+        for the version, but not for this station's ID.
         """
-        discarded, accepted, version = self.discarded, self._accepted, commands.GET_VERSION
-        skipped = discarded.stray_frames + discarded.bad_frames
-        yield from self._answer(version, b"", self._link.request(version))
+        link, accepted, skipped = self._link, self._accepted, self._skipped()
+        if self.operation.names_station and link.identity is not None:
+            station, command, arguments = link.identity
+            answer = yield from self._answer(command, arguments, link.request(command, arguments))
+            self.discarded.stray_frames += answer != Done(station)
+        if self._skipped() == skipped:
+            yield from self._answer(commands.GET_VERSION, b"", link.request(commands.GET_VERSION))
         self._accepted = accepted
-        if discarded.stray_frames + discarded.bad_frames != skipped:
+        if self._skipped() != skipped or self._heard_another_master():
             yield from self._lose()
+
+    def _skipped(self) -> int:
+        return self.discarded.stray_frames + self.discarded.bad_frames
+
+    def _heard_another_master(self) -> bool:
+        """Whether a request came by that is not the echo of one of ours."""
+        deframer = Deframer(frames.STX, frames.parse, Discarded())
+        return any(
+            frame.station != frames.MASTER and frames.encode(*frame) not in self._written
+            for frame in deframer.feed(self._overheard) + deframer.abandon()
+        )
 
 
 class Ask(Conversation[T]):
@@ -202,13 +253,16 @@ class Ask(Conversation[T]):
 
     def _converse(self) -> Script[Answer[T]]:
         yield from self._get_attention()
+        if self._link.selection is Selection.LOST and self.operation.needs_selected_card:
+            problem = "the reader has restarted, and may have picked another card; select again"
+            return NoCardError(problem, Status.NO_TAG)
         if self._prelude is not None:
             ready = yield from self._answer(*self._prelude, self._link.request(*self._prelude))
             if isinstance(ready, ReaderError) and self.operation.on_air:
                 return ready
         answer = yield from self._answer(self.operation, self.arguments, self._request)
-        if self._needs_witness(answer):
-            yield from self._witness()
+        if self._needs_confirming(answer):
+            yield from self._confirm_sender()
             if isinstance(answer, Done) and self._is_asked_twice():
                 again = yield from self._answer(self.operation, self.arguments, self._request)
                 if again != answer:
@@ -216,14 +270,14 @@ class Ask(Conversation[T]):
         return answer
 
     def _is_asked_twice(self) -> bool:
-        """The witness sees nothing amiss if the true reply was lost as the late one came."""
+        """The further questions show nothing if the true reply was lost as the late one came."""
         command = self.operation
         comparable = command.repeat is Repeat.SAFE and command.same_again
         return comparable and command.on_air and command.read_tag is None
 
-    def _needs_witness(self, answer: Answer[T]) -> bool:
-        if self.operation.read_tag is not None:
-            return isinstance(answer, Done) and self._link.sharing() is not Sharing.ALONE
-        if self.operation is commands.GET_VERSION:
+    def _needs_confirming(self, answer: Answer[T]) -> bool:
+        if self._link.is_ascii or self.operation is commands.GET_VERSION:
             return False
-        return self._link.sharing() is Sharing.OWED_A_REPLY
+        if self.operation.read_tag is not None:
+            return isinstance(answer, Done)
+        return self._link.expects_strays()

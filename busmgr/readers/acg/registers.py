@@ -14,9 +14,10 @@ TAG_TYPE_BITS: dict[Family, int] = {"iso14443a": 1, "iso14443b": 2, "st": 4}
 DEVICE_ID = range(0x05)
 USER_DATA = range(0x80, 0xF0)
 INTERNAL_BITS_OF_PROTOCOL_3 = 0b0011_1000
+SELECTION_UNIT = 300e-6
 
 _READ_ONLY = range(0x0A)
-_GUARD_UNIT, _SELECTION_UNIT = 37.8e-6, 300e-6
+_GUARD_UNIT = 37.8e-6
 
 
 class Register(IntEnum):
@@ -148,10 +149,12 @@ class Configuration:
 
     @property
     def tag_types(self) -> tuple[Family, ...]:
+        """The families that a select looks for, in its order."""
         return tuple(name for name, bit in TAG_TYPE_BITS.items() if self[Register.TAG_TYPES] & bit)
 
     @property
     def guard_time(self) -> float:
+        """The quiet that the reader needs before a request."""
         return self[Register.GUARD_TIME] * _GUARD_UNIT
 
     @cached_property
@@ -163,7 +166,7 @@ class Configuration:
     @cached_property
     def selection_time(self) -> float:
         """How long the reader waits for an answer from each tag type in turn."""
-        return sum(self[register] for register in SELECTION_TIMEOUTS) * _SELECTION_UNIT
+        return sum(self[register] for register in SELECTION_TIMEOUTS) * SELECTION_UNIT
 
 
 def check_writable(address: int) -> None:

@@ -15,6 +15,7 @@ FRAME_SIZES = (16, 24, 32, 40, 48, 64, 96, 128, 256)
 _UID_SIZES = (4, 7, 10)
 _EXTENDED_TYPE_B_SIZE = 12
 _ST_MARK = b"\x02\xd0"
+_ST_CHIPS = (2, 3)  # SR176 and SRIX4K
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,8 +97,9 @@ class TagFormat(NamedTuple):
 
     def _likelihood(self, card: Card) -> int:
         if card.family == "st":
-            return 0 if _doubtful(card) else 3
-        return 1 + (card.family == self.four_bytes) if _atqa_fits(card) else 0
+            # A 7-byte UID behind its cascade level can end in ST's mark by chance.
+            return 0 if _doubtful(card) else 4 if _is_known_st_chip(card.uid) else 1
+        return 2 + (card.family == self.four_bytes) if _atqa_fits(card) else 0
 
 
 _FORMATS = [TagFormat(a, b, c) for a, b, c in product((False, True), repeat=3)]
@@ -114,6 +116,11 @@ def _atqa_fits(card: Card) -> bool:
         return True
     size_bits = _UID_SIZES.index(len(card.uid)) << 6
     return card.atqa & 0xF0E0 == size_bits and (card.atqa & 0x1F).bit_count() == 1
+
+
+def _is_known_st_chip(uid: Uid) -> bool:
+    """The six bits beside the mark name the chip."""
+    return uid[5 if uid.endswith(_ST_MARK) else 2] >> 2 in _ST_CHIPS
 
 
 def _doubtful(card: Card) -> bool:

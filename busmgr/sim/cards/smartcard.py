@@ -1,7 +1,10 @@
-"""A card that speaks APDUs, and the small application that it runs."""
+"""A card and a phone that speak APDUs, and the small application that they run."""
 
 from collections.abc import Callable
+from random import Random
 
+from busmgr.cards import Uid
+from busmgr.cards.uid import cascade_parts
 from busmgr.sim.cards.base import Failure, State, TypeACard
 
 Application = Callable[[bytes], bytes]
@@ -85,3 +88,18 @@ class SmartCard(TypeACard):
         if not self._speaks_apdus:
             raise self.refuse(Failure.SILENT)
         return self.application(apdu)
+
+
+class Phone(SmartCard):
+    """A phone, which makes up a new 4-byte UID each time that a field wakes it."""
+
+    def __init__(self, application: Application | None = None, *, seed: int = 0) -> None:
+        super().__init__(b"\x08\0\0\0", application)
+        self.atqa = 0x0004
+        self._random = Random(seed)
+        self.reset()
+
+    def reset(self) -> None:
+        self.uid = Uid(b"\x08" + self._random.randbytes(3))
+        self._parts = cascade_parts(self.uid)
+        super().reset()

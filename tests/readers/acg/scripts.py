@@ -74,8 +74,15 @@ def start_up(**registers):
 
 
 def found(mode, reply):
-    """In ASCII mode a new card is asked for twice."""
-    return [("s|", reply)] * (2 if mode == "ascii" else 1)
+    """A new card is asked for twice."""
+    return [("s|", reply), *[VERSION] * (mode != "ascii"), *confirmed(mode, [("s|", reply)])]
+
+
+def confirmed(mode, steps):
+    """In binary mode, a reader that has named a card must give its station ID and version."""
+    request, *replies = steps[-1]
+    names_card = request.lstrip("&").startswith(("s|", "m|", "h|0")) and len(replies[0]) >= 8
+    return [*steps, ("g|", "01"), VERSION] if names_card and mode != "ascii" else list(steps)
 
 
 @asynccontextmanager

@@ -22,6 +22,7 @@ from tests.readers.acg.scripts import (
     VERSION,
     as_data,
     as_text,
+    confirmed,
     each_mode,
     found,
     played,
@@ -44,14 +45,14 @@ def each_case(cases):
 
 
 def activated(mode):
-    return [*found(mode, LONG), ("h|00", f"{LONG}80")]
+    return [*found(mode, LONG), *confirmed(mode, [("h|00", f"{LONG}80")])]
 
 
 @each_mode
 @each_case(CASES)
 async def test_a_command(mode, case):
     call, result, *steps = case
-    async with reader_playing(mode, *steps) as reader:
+    async with reader_playing(mode, *confirmed(mode, steps)) as reader:
         assert await call(reader) == result
 
 
@@ -187,7 +188,7 @@ async def test_a_reader_that_refuses_its_registers_still_polls(mode, refusal):
 
 async def test_a_reader_that_ignores_a_register_still_polls():
     start, silence = start_up(), [*[("rp|1B",)] * 3, VERSION, VERSION]
-    steps = *start[:5], *silence * 4, *start[7:], *[("s|", "1EA68671")] * 2
+    steps = *start[:5], *silence * 4, *start[7:], *found("v1", "1EA68671")
     async with scripted(*played("v1", steps)) as bus:
         assert await AcgDual(bus, 1).poll() == card("1EA68671")
 

@@ -1,5 +1,6 @@
 import asyncio
 from contextlib import asynccontextmanager, suppress
+from copy import deepcopy
 
 import pytest
 
@@ -202,3 +203,121 @@ async def test_finding_the_card(variant):
         r.sim.present(Desfire(UID))
         async with r.door.desfire(uid=UID, kbaud=848) as session:
             assert (await session.version()).uid == session.uid == busmgr.Uid(UID)
+
+
+def twin_of(card):
+    """Another card with the same application, which needs no key."""
+    card.applications[AID].files[PURSE].access = AccessRights(read_write="free")
+    twin = Desfire("04FFFFFFFFFFFF")
+    twin.applications = deepcopy(card.applications)
+    return twin
+
+
+def balance(card):
+    return card.applications[AID].files[PURSE].value
+
+
+async def by_poll(door):
+    await door.poll()
+
+
+async def by_nested_session(door):
+    async with door.desfire() as inner:
+        await inner.select_application(AID)
+        await inner.value(PURSE)
+
+
+async def by_nothing(door):
+    pass
+
+
+@each_mode
+@pytest.mark.parametrize("disturb", [by_poll, by_nested_session, by_nothing])
+@pytest.mark.parametrize("stays", [False, True], ids=["swapped", "joined"])
+async def test_a_session_stays_with_its_card(model, disturb, stays):
+    async with purse(model()) as (r, session):
+        (ours,) = r.sim.field.cards
+        if not stays:
+            r.sim.remove()
+        r.sim.present(other := twin_of(ours))
+        await disturb(r.door)
+        if not stays:
+            for call in lambda: pay(session), lambda: session.select_application(AID):
+                with pytest.raises(busmgr.NoCardError):
+                    await call()
+            r.sim.present(ours)
+        await session.select_application(AID)
+        await session.authenticate(0, ZEROS)
+        await pay(session)
+    assert (balance(ours), balance(other)) == (70, 100)
+
+
+@pytest.mark.parametrize("first", [lambda s: s.abort(), lambda s: s.commit(), by_nothing])
+async def test_after_a_poll_no_call_reaches_the_top_level_of_the_card(first):
+    async with purse(SimAcgDual()) as (r, session):
+        await session.debit(PURSE, 30)
+        await r.door.poll()
+        with suppress(busmgr.ReaderError):
+            await first(session)
+        for _ in range(2):
+            with pytest.raises(busmgr.ReaderError, match="select the application"):
+                await session.authenticate(0, ZEROS)
+        await session.select_application("000000")
+        await r.door.poll()
+        assert await session.application_ids() == [AID]
+    assert r.committed() == (100, [])
+    assert "DESFire Authenticate" not in r.sim.commands
+
+
+async def test_a_commit_that_waited_behind_a_failed_debit_aborts():
+    async with purse(SimAcgDual()) as (r, session):
+        r.line.inject(faults.DropReply(), command="DESFire Debit")
+        calls = session.debit(PURSE, 30), session.commit()
+        _, refusal = await asyncio.gather(*calls, return_exceptions=True)
+    assert "aborted" in str(refusal)
+    assert r.committed() == (100, [])
+
+
+@each_mode
+@pytest.mark.parametrize("head_start", [0, 0.001, 0.004, 0.008, 0.012, 0.02])
+async def test_work_that_outlives_its_block_never_reaches_the_next_card(model, head_start):
+    async with purse(model()) as (r, session):
+        (ours,) = r.sim.field.cards
+        other = twin_of(ours)
+        async with r.door.desfire() as earlier:
+            await earlier.select_application(AID)
+            await earlier.authenticate(0, ZEROS)
+            payment = asyncio.create_task(pay(earlier))
+            await asyncio.sleep(head_start)
+        r.sim.remove()
+        r.sim.present(other)
+        async with r.door.desfire() as later:
+            await later.select_application(AID)
+            await later.value(PURSE)
+            (outcome,) = await asyncio.gather(payment, return_exceptions=True)
+            await later.commit()
+        assert session.uid != later.uid
+    assert isinstance(outcome, RuntimeError | busmgr.BusmgrError)
+    assert (balance(ours), balance(other)) == (100, 100)
+
+
+@pytest.mark.parametrize("idle_stop", ["?", ""])
+async def test_a_card_that_a_restarted_reader_picked_by_itself_is_left_alone(idle_stop):
+    async with purse(SimAcgDualAscii(idle_stop=idle_stop)) as (r, session):
+        await session.select_application("000000")
+        r.sim.remove()
+        r.sim.present(other := Desfire("04FFFFFFFFFFFF"))
+        r.sim.power_cycle()
+        await asyncio.sleep(0.5)
+        await r.door.led("red")
+        with pytest.raises(busmgr.NoCardError, match="restarted"):
+            await session.create_application(AID)
+    assert AID not in other.applications
+
+
+async def test_a_key_in_place_of_a_uid_leaves_no_trace():
+    async with rig(SimAcgDual()) as r:
+        with pytest.raises(ValueError, match="UID") as caught:
+            r.door.desfire(uid="C0FFEE" * 2)
+    ours = caught.traceback[1:]
+    assert "C0FFEE" not in repr([caught.value, *(entry.locals for entry in ours)])

@@ -102,7 +102,13 @@ async def test_what_a_poll_costs_on_a_shared_line():
         await r.door.poll()
         assert await commands_of_a_poll() == ["Select"]
         r.sim.present(MifareClassic(UID))
-        assert await commands_of_a_poll() == ["Select", "Get Version"] * 2
+        assert await commands_of_a_poll() == [
+            "Select",
+            "Get Version",
+            "Select",
+            "Get ID",
+            "Get Version",
+        ]
         assert await commands_of_a_poll() == ["Select", "Get Version"]
 
 

@@ -7,11 +7,11 @@ import structlog
 
 import busmgr
 from busmgr.readers.acg import Status
-from busmgr.sim import faults
+from busmgr.sim import MifareClassic, faults
 from busmgr.sim.cards.ultralight import Ultralight
-from busmgr.sim.readers.acg import SimAcgDual
+from busmgr.sim.readers.acg import SimAcgDual, SimAcgDualAscii
 from tests.readers.acg.scripts import each_mode, reader_playing
-from tests.support import hexes, rig
+from tests.support import KEY, hexes, rig
 
 pytestmark = pytest.mark.looptime
 
@@ -38,6 +38,10 @@ async def test_a_strike_falls_back():
         assert r.sim.port == 1
         await asyncio.sleep(5.1)
         assert r.sim.port == 0
+        await r.door.output(0, True, seconds=1)
+        await r.door.set_port(True)
+        await asyncio.sleep(2)
+        assert r.sim.outputs == [True]
 
 
 @each_mode
@@ -55,6 +59,15 @@ async def test_a_write_that_reads_back_otherwise_is_no_success(mode, call, reque
         await call(reader)
         with busmgr.timing(retries=0), pytest.raises(busmgr.CorruptReplyError):
             await call(reader)
+
+
+async def test_a_value_that_was_misheard_is_written_again():
+    async with rig(SimAcgDualAscii(mishears={b"wv04000000": b"wv04000001"})) as r:
+        r.sim.present(card := MifareClassic(UID))
+        await r.door.select()
+        await r.door.authenticate(4, KEY)
+        await r.door.init_value(4, 100)
+    assert (card.value(4), r.sim.commands.count("Write Value")) == (100, 2)
 
 
 @each_mode

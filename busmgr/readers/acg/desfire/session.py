@@ -1,14 +1,11 @@
-"""Working with one DESFire card."""
+"""Working with one DESFire card: its keys, applications and files."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
-import anyio
-
-from busmgr.bus.holds import Hold
-from busmgr.cards import Card
-from busmgr.errors import BusmgrError, OutcomeUnknownError, ReaderError, UnsupportedError
+from busmgr.errors import (
+    ReaderError,
+    UnsupportedError,
+)
 from busmgr.readers import fields
 from busmgr.readers.acg.command import AcgCommand
 from busmgr.readers.acg.desfire import commands as c
@@ -22,97 +19,79 @@ from busmgr.readers.acg.desfire.settings import (
     KeySettings,
     RecordFile,
 )
-from busmgr.readers.acg.driver import AcgDriver
+from busmgr.readers.acg.desfire.transactions import DesfireTransactions
 from busmgr.readers.acg.keys import DesKey
-from busmgr.readers.acg.status import DesfireStatus, Status
-from busmgr.readers.sessions.session import Session
 
 T = TypeVar("T")
 
 _DATA = (FileType.STANDARD, FileType.BACKUP)
 _VALUE = (FileType.VALUE,)
 _RECORDS = (FileType.LINEAR_RECORD, FileType.CYCLIC_RECORD)
-_BROKEN_OFF = (Status.NO_TAG, Status.COLLISION, Status.FAILURE, DesfireStatus.MEMORY_FAULT)
 _PLAIN, _MASTER_KEY_ONLY, _OPEN = Communication.PLAIN, AccessRights(), KeySettings()
 _contents = fields.octets("data", c.SIZES[1:])
 
 
-class DesfireSession(Session):
+class DesfireSession(DesfireTransactions):
     """A card on a held reader. An `aid` is three bytes in wire order, or their hex."""
-
-    _name = "DESFire session"
-
-    def __init__(self, driver: AcgDriver, hold: Hold, card: Card, kbaud: int) -> None:
-        self._driver = driver
-        super().__init__(driver.search, hold, card)
-        self._kbaud = kbaud
-        self._has_state = False
-        """Whether an application has been selected or a key proved, which a reset would undo."""
-        self._file: tuple[int, FileType] | None = None
-        self._in_transaction = False
-        self._pending = False
-        """Whether changes may be waiting for a commit."""
-        self._spoilt = False
-        """Whether something failed meanwhile, so that nobody knows which of them are."""
 
     # The card and its keys
 
     async def version(self) -> CardVersion:
+        """Get Version: the card's hardware, software, UID and date of manufacture."""
         return await self._one(c.GET_VERSION)
 
     async def format(self) -> None:
-        """Delete every application. Needs the card's master key."""
+        """Format PICC: delete every application. Needs the card's master key."""
         await self._one(c.FORMAT)
 
     async def authenticate(self, key_number: int, key: DesKey | int) -> None:
-        """Prove one of the application's keys, given itself or as a slot of `store_des_key`."""
+        """Authenticate: prove a key, given itself or as a slot of `store_des_key`."""
         await self._one(c.AUTHENTICATE, key_number, key)
 
     async def key_settings(self) -> tuple[KeySettings, int]:
-        """The application's settings, and how many keys it has."""
+        """Get Key Settings: the application's settings, and how many keys it has."""
         return await self._one(c.GET_KEY_SETTINGS)
 
     async def change_key_settings(self, settings: KeySettings) -> None:
+        """Change Key Settings, of the application. Needs its master key."""
         await self._one(c.CHANGE_KEY_SETTINGS, settings)
 
     async def change_key(self, key_number: int, new: DesKey, old: DesKey) -> None:
-        """After `OutcomeUnknownError`, try both."""
+        """Change Key: replace one of the application's. After `OutcomeUnknownError`, try both."""
         await self._one(c.CHANGE_KEY, key_number, new, old)
 
     async def key_version(self, key_number: int) -> int:
+        """Get Key Version: the version byte of one of the application's keys."""
         return await self._one(c.GET_KEY_VERSION, key_number)
 
     # Applications
 
     async def application_ids(self) -> list[bytes]:
+        """Get Application IDs: every AID on the card."""
         return await self._one(c.GET_APPLICATION_IDS)
 
     async def create_application(
         self, aid: bytes | str, settings: KeySettings = _OPEN, keys: int = 1
     ) -> None:
-        """Its keys begin as sixteen zeros."""
+        """Create Application, with this many keys. Each begins as sixteen zeros."""
         await self._one(c.CREATE_APPLICATION, aid, settings, keys)
 
     async def delete_application(self, aid: bytes | str) -> None:
+        """Delete Application, with its keys and files. Only `format` frees its memory."""
         await self._one(c.DELETE_APPLICATION, aid, forgets_file=True)
-
-    async def select_application(self, aid: bytes | str) -> None:
-        """Ends the authentication, and drops uncommitted changes. 000000 is the card itself."""
-        if self._in_transaction:
-            raise RuntimeError("a transaction belongs to one application; select it beforehand")
-        await self._one(c.SELECT_APPLICATION, aid, forgets_file=True)
-        self._pending = self._spoilt = False
 
     # Files
 
     async def file_ids(self) -> list[int]:
+        """Get File IDs: the numbers of the application's files."""
         return await self._one(c.GET_FILE_IDS)
 
     async def file_settings(self, file: int) -> FileSettings:
+        """Get File Settings: a file's type, access rights, and size or limits."""
         return await self._one(c.GET_FILE_SETTINGS, file)
 
     async def select_file(self, file: int) -> FileType:
-        """The other methods do this as needed."""
+        """Select File, and return its type. The other methods do this as needed."""
         async with self._turn():
             self._file = None
             return await self._open(file, tuple(FileType))
@@ -120,6 +99,7 @@ class DesfireSession(Session):
     async def change_file_settings(
         self, file: int, access: AccessRights, communication: Communication = _PLAIN
     ) -> None:
+        """Change File Settings: who may use a file, and how its contents cross the air."""
         await self._on_file(file, tuple(FileType), c.CHANGE_FILE_SETTINGS, communication, access)
 
     async def create_data_file(
@@ -131,7 +111,7 @@ class DesfireSession(Session):
         access: AccessRights = _MASTER_KEY_ONLY,
         communication: Communication = _PLAIN,
     ) -> None:
-        """With `backup`, writes to it wait for a commit."""
+        """Create Standard Data File of `size` bytes, or a Backup one, which needs commits."""
         command = c.CREATE_BACKUP_FILE if backup else c.CREATE_STANDARD_FILE
         await self._one(command, file, communication, access, size, forgets_file=True)
 
@@ -146,6 +126,7 @@ class DesfireSession(Session):
         access: AccessRights = _MASTER_KEY_ONLY,
         communication: Communication = _PLAIN,
     ) -> None:
+        """Create Value File: a signed 32-bit balance that stays within its limits."""
         values = file, communication, access, lower_limit, upper_limit, value, limited_credit
         c.CREATE_VALUE_FILE.encode(values)
         if not lower_limit <= value <= upper_limit:
@@ -162,18 +143,19 @@ class DesfireSession(Session):
         access: AccessRights = _MASTER_KEY_ONLY,
         communication: Communication = _PLAIN,
     ) -> None:
-        """A `cyclic` file drops its oldest record when full, and keeps one of them spare."""
+        """Create Linear Record File, or a Cyclic one, which overwrites and keeps a record spare."""
         command = c.CREATE_CYCLIC_FILE if cyclic else c.CREATE_LINEAR_FILE
         values = file, communication, access, record_size, max_records
         await self._one(command, *values, forgets_file=True)
 
     async def delete_file(self, file: int) -> None:
+        """Delete File. Only `format` frees its memory."""
         await self._one(c.DELETE_FILE, file, forgets_file=True)
 
     # Contents
 
     async def read(self, file: int, offset: int = 0, length: int | None = None) -> bytes:
-        """Any amount of a data file; by default, all from `offset` on."""
+        """Read Data: any number of bytes of a data file; by default, all from `offset` on."""
         _check_span(offset, 0 if length is None else length, "length")
         async with self._turn():
             await self._open(file, _DATA)
@@ -188,13 +170,13 @@ class DesfireSession(Session):
             return data
 
     async def write(self, file: int, data: bytes, offset: int = 0) -> None:
-        """Write any amount to a data file. A backup file takes it at the next commit."""
+        """Write Data: any number of bytes. A backup file takes them at the next commit."""
         await self._write(file, _DATA, c.WRITE, data, offset)
 
     async def read_records(
         self, file: int, offset: int = 0, count: int | None = None
     ) -> list[bytes]:
-        """The latest `count` records, or all, oldest first. `offset` leaves out the newest."""
+        """Read Records: the latest `count` or all, oldest first. `offset` skips the newest."""
         _check_span(offset, 0 if count is None else count, "count")
         async with self._turn():
             await self._open(file, _RECORDS)
@@ -212,76 +194,28 @@ class DesfireSession(Session):
             return records
 
     async def write_record(self, file: int, data: bytes, offset: int = 0) -> None:
-        """Fill in the record that the next commit appends, from byte `offset` on."""
+        """Write Record: fill in the one that the next commit appends, from byte `offset` on."""
         await self._write(file, _RECORDS, c.WRITE.once(), data, offset)
 
     async def clear_records(self, file: int) -> None:
+        """Clear Record File: empty it at the next commit."""
         await self._on_file(file, _RECORDS, c.CLEAR_RECORDS, staged=True)
 
     async def value(self, file: int) -> int:
-        """The value as last committed."""
+        """Get Value: the balance as last committed."""
         return await self._on_file(file, _VALUE, c.GET_VALUE)
 
     async def credit(self, file: int, amount: int) -> None:
+        """Credit: add to the balance at the next commit."""
         await self._on_file(file, _VALUE, c.CREDIT, amount, staged=True)
 
     async def debit(self, file: int, amount: int) -> None:
+        """Debit: take from the balance at the next commit."""
         await self._on_file(file, _VALUE, c.DEBIT, amount, staged=True)
 
     async def limited_credit(self, file: int, amount: int) -> None:
-        """Give back up to what the last transaction debited, without the right to credit."""
+        """Limited Credit: give back up to the last debit, without the right to credit."""
         await self._on_file(file, _VALUE, c.LIMITED_CREDIT, amount, staged=True)
-
-    # Transactions
-
-    @asynccontextmanager
-    async def transaction(self) -> AsyncIterator[None]:
-        """Commit the block's changes together when it ends, or abort them if it raises."""
-        if self._in_transaction or self._pending:
-            raise RuntimeError("a transaction is under way; commit or abort it first")
-        self._in_transaction = True
-        try:
-            yield
-        except BaseException:
-            # If this fails too, the changes stay spoilt, and go when the card is next selected.
-            with anyio.CancelScope(shield=True), suppress(BusmgrError):
-                await self.abort()
-            raise
-        else:
-            await self.commit()
-        finally:
-            self._in_transaction = False
-
-    async def commit(self) -> None:
-        """Make the waiting changes real. After a failure among them, they are aborted instead.
-
-        `OutcomeUnknownError` means that all or none were made: read the card to learn which.
-        """
-        if self._spoilt:
-            await self.abort()
-            problem = ReaderError("a step of the transaction failed, so all of it was aborted")
-            raise self._error(problem, c.COMMIT.name)
-        try:
-            await self._finish(c.COMMIT, idle_is_fine=not self._pending)
-        except ReaderError as error:
-            if error.status not in _BROKEN_OFF:
-                raise
-            unknown = OutcomeUnknownError(
-                f"card {self.uid} broke off, before or after committing; read it at the next tap"
-            )
-            raise self._error(unknown, c.COMMIT.name) from error
-
-    async def abort(self) -> None:
-        await self._finish(c.ABORT, idle_is_fine=True)
-
-    async def _finish(self, command: AcgCommand[None], idle_is_fine: bool) -> None:
-        async with self._turn():
-            try:
-                await self._send(command)
-            except ReaderError as error:
-                if not (idle_is_fine and error.status == DesfireStatus.NO_CHANGES):
-                    raise
-            self._pending = self._spoilt = False
 
     async def _write(
         self,
@@ -342,33 +276,6 @@ class DesfireSession(Session):
     def _wrong_type(self, file: int, found: FileType) -> ReaderError:
         problem = ReaderError(f"file {file} is a {found.name} file, which this call is not for")
         return self._error(problem, c.SELECT_FILE.name)
-
-    async def _send(self, command: AcgCommand[T], *values: Any) -> T:
-        try:
-            if not self._selected:
-                await self._reactivate(command)
-            self._has_state |= command in (c.SELECT_APPLICATION, c.AUTHENTICATE)
-            return await self._driver.call(command, *values)
-        except BaseException:
-            # A card drops waiting changes when it refuses, and a lost step may have been taken.
-            self._spoilt, self._file = self._pending, None
-            raise
-
-    async def _reactivate(self, command: AcgCommand[Any]) -> None:
-        """Another call has reset the card, and may have selected another."""
-        await self._select()
-        await self._driver.activate(self.uid, self._kbaud)
-        had_state = self._has_state or self._file is not None
-        self._selected, self._has_state = True, False
-        if had_state and command not in (c.SELECT_APPLICATION, c.ABORT):
-            problem = ReaderError(
-                f"card {self.uid} was reset by a poll or another session; "
-                "select the application and authenticate again"
-            )
-            raise self._error(problem, command.name)
-
-    def _disturbances(self) -> int:
-        return self._driver.link.selections
 
 
 def _limit(settings: FileSettings) -> int:

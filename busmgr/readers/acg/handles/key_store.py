@@ -13,18 +13,19 @@ class KeyCommands(Reader):
     driver: AcgDriver
 
     async def store_key(self, slot: int, key: Key) -> None:
-        """Keep a MIFARE key in one of 32 slots. It can then serve as key A or as key B."""
+        """Write Master Key: keep a MIFARE key in one of 32 slots, to serve as key A or B."""
         await self._call(c.STORE_KEY, slot, key)
 
     async def store_des_key(self, slot: int, key: DesKey) -> None:
-        """Keep a key for DESFire, `encrypt` and `decrypt` in one of 32 further slots."""
+        """Write DESFire Key: keep one, for `encrypt` and `decrypt` too, in 32 further slots."""
         await self._call(c.STORE_DES_KEY, slot, key)
 
     async def encrypt(self, block: bytes, key: DesKey | int, *, triple: bool = True) -> bytes:
-        """Encrypt 8 bytes with a key, or with a slot's. Without `triple`, only its first half."""
+        """DES: encrypt 8 bytes with a key or a slot's. Without `triple`, with its first half."""
         return await self._des(_ENCRYPT, block, key, triple)
 
     async def decrypt(self, block: bytes, key: DesKey | int, *, triple: bool = True) -> bytes:
+        """DES: decrypt 8 bytes with a key or a slot's. Without `triple`, with its first half."""
         return await self._des(0, block, key, triple)
 
     async def _des(self, option: int, block: bytes, key: DesKey | int, triple: bool) -> bytes:

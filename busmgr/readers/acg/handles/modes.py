@@ -4,8 +4,10 @@ from abc import abstractmethod
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import asdict
-from typing import TypeVar
+from functools import partial
+from typing import ClassVar, TypeVar
 
+from busmgr.bus import Bus
 from busmgr.bus.holds import Purpose
 from busmgr.cards import Card
 from busmgr.errors import ConfigError
@@ -13,9 +15,11 @@ from busmgr.readers import fields
 from busmgr.readers.acg import commands as c
 from busmgr.readers.acg import dialogues, frames, registers
 from busmgr.readers.acg.driver import AsciiDriver, BinaryDriver
-from busmgr.readers.acg.handles.cards import CardCommands
 from busmgr.readers.acg.handles.key_store import KeyCommands
+from busmgr.readers.acg.handles.memory_cards import MemoryCardCommands
+from busmgr.readers.acg.handles.selecting import SelectCommands
 from busmgr.readers.acg.handles.settings import SettingCommands
+from busmgr.readers.acg.handles.smart_cards import SmartCardCommands
 from busmgr.readers.acg.handles.system import SystemCommands
 from busmgr.readers.acg.link import Link
 from busmgr.readers.acg.registers import Flag, Register
@@ -26,12 +30,45 @@ R = TypeVar("R", bound="AcgReader")
 station_id = fields.byte("address", 1, frames.BROADCAST - 1)
 
 
-class AcgReader(SystemCommands, SettingCommands, KeyCommands, CardCommands):
+class AcgReader(
+    SystemCommands,
+    SettingCommands,
+    KeyCommands,
+    SelectCommands,
+    MemoryCardCommands,
+    SmartCardCommands,
+):
     """What `AcgDual` and `AcgDualAscii` share."""
 
     protocol = "acg"
     factory_baudrate = 9600
     baudrates = registers.BAUDRATES
+    _mode_driver: ClassVar[type[BinaryDriver | AsciiDriver]]
+
+    def __init__(
+        self,
+        bus: Bus,
+        address: int | None = None,
+        *,
+        name: str | None = None,
+        packet_timeout: float | None = None,
+        byte_timeout: float | None = None,
+        retries: int | None = None,
+        fast_poll: bool = False,
+    ) -> None:
+        """`fast_poll` looks for type A cards only, with the shortest field resets allowed."""
+        if not isinstance(fast_poll, bool):
+            raise ValueError(f"fast_poll must be true or false, not {fast_poll!r}")
+        self._fast_poll = fast_poll
+        self.driver_class = partial(self._mode_driver, fast_poll=fast_poll)
+        super().__init__(
+            bus,
+            address,
+            name=name,
+            packet_timeout=packet_timeout,
+            byte_timeout=byte_timeout,
+            retries=retries,
+        )
 
     @abstractmethod
     def continuous_read(self) -> AbstractAsyncContextManager[AsyncIterator[Card]]:
@@ -42,11 +79,11 @@ class AcgReader(SystemCommands, SettingCommands, KeyCommands, CardCommands):
         await self.driver.store_once(Register.PROTOCOL, protocol, f"answer only at {where}")
         await self.driver.restart_until(lambda: self.driver.greet(new), where)
 
-    def _succeed(self, model: type[R], address: int | None) -> R:
-        """Replace this handle with one for the other mode, under the same name and timing."""
+    def _replace_with(self, model: type[R], address: int | None) -> R:
+        """Replace this handle with one for the other mode, under the same name and settings."""
         self.detach()
-        channel = self._channel
-        return model(self.bus, address, name=channel.given_name, **asdict(channel.own_timing))
+        name, timing = self._channel.given_name, asdict(self._channel.own_timing)
+        return model(self.bus, address, name=name, fast_poll=self._fast_poll, **timing)
 
 
 class AcgDual(AcgReader):
@@ -55,10 +92,10 @@ class AcgDual(AcgReader):
     model = "acg-dual"
     addresses = range(1, frames.BROADCAST)
     broadcast_addresses = (frames.BROADCAST,)
-    driver_class = BinaryDriver
+    _mode_driver = BinaryDriver
 
     async def station_ids(self) -> list[int]:
-        """Every station on the line. It takes the line for 1.6 s at 9600 baud, less if faster."""
+        """Get ID, to every station. It takes the line for 1.6 s at 9600 baud, less if faster."""
         if self._channel.is_unaddressed:
             self._channel.station.late_reply.rule_out()  # all would answer a fence at once
         return await self._channel.run(dialogues.RollCall(self.bus.baudrate))
@@ -82,11 +119,11 @@ class AcgDual(AcgReader):
             raise self._channel.here(problem, "use_ascii_mode")
         async with self._channel.hold(Purpose.RECONFIGURE):
             await self._change_mode(Link(None), "ASCII mode")
-        return self._succeed(AcgDualAscii, None)
+        return self._replace_with(AcgDualAscii, None)
 
     @asynccontextmanager
     async def continuous_read(self) -> AsyncIterator[AsyncIterator[Card]]:
-        """Made of polls: in binary mode the reader's own command does not stream."""
+        """Cards as polls find them, since in binary mode Continuous Read does not stream."""
 
         async def cards() -> AsyncIterator[Card]:
             while reading:
@@ -104,7 +141,7 @@ class AcgDualAscii(AcgReader):
     """An ACG Dual 2.2 in ASCII mode, as it leaves the factory. It is alone on its line."""
 
     model = "acg-dual-ascii"
-    driver_class = AsciiDriver
+    _mode_driver = AsciiDriver
 
     async def set_address(self, address: int) -> None:
         """Store a station ID, which matters only once the reader is in binary mode."""
@@ -116,18 +153,18 @@ class AcgDualAscii(AcgReader):
         async with self._channel.hold(Purpose.RECONFIGURE):
             await self.set_address(address)
             await self._change_mode(Link(address), f"station {address} in binary mode")
-        return self._succeed(AcgDual, address)
+        return self._replace_with(AcgDual, address)
 
     def continuous_read(self) -> AbstractAsyncContextManager[AsyncIterator[Card]]:
-        """Other calls, from inside the block too, pause the reading and then let it go on."""
+        """Continuous Read: cards as the reader sees them. Other calls pause it for a moment."""
         return stream(self.driver, c.CONTINUOUS_READ)
 
     def continuous_page_read(self) -> AbstractAsyncContextManager[AsyncIterator[bytes]]:
-        """Under `Flag.PAGE_READ`, each card's contents in place of its UID."""
+        """Continuous Read under `Flag.PAGE_READ`: each card's contents in place of its UID."""
         return stream(self.driver, c.CONTINUOUS_PAGE_READ)
 
     async def is_reading_continuously(self) -> bool:
-        """True only until the first other call after a restart, since each call stops it."""
+        """Test Continuous Read: true only from a restart until another call, which stops it."""
         return await self._channel.run(dialogues.ReadingTest(self.driver.link))
 
     async def stop_continuous_read(self) -> None:

@@ -1,6 +1,5 @@
 """The commands for the reader's registers and flags."""
 
-from collections.abc import Callable
 from typing import Literal, cast
 
 from busmgr.cards import Family
@@ -9,6 +8,7 @@ from busmgr.readers.acg import commands as c
 from busmgr.readers.acg import registers
 from busmgr.readers.acg.command import AcgCommand
 from busmgr.readers.acg.driver import AcgDriver
+from busmgr.readers.acg.live_settings import Change
 from busmgr.readers.acg.registers import TAG_TYPE_BITS, Configuration, Flag, Register
 from busmgr.readers.handle import Reader
 
@@ -25,10 +25,11 @@ class SettingCommands(Reader):
         return Configuration({item: await self.read_register(item) for item in Register})
 
     async def read_register(self, register: Register | int) -> int:
+        """Read EEPROM: a stored byte, which need not be the one in force."""
         return await self._call(c.READ_REGISTER, register)
 
     async def write_register(self, register: Register | int, value: int) -> None:
-        """Store a register, or a byte of your own at 0x80 to 0xEF.
+        """Write EEPROM: store a register, or a byte of your own at 0x80 to 0xEF.
 
         Refuses what is read-only or reserved, and what would cut this handle off from the reader.
         """
@@ -57,45 +58,42 @@ class SettingCommands(Reader):
     # Live settings, which last until `reset()`. The handle puts them back after a power cut.
 
     async def set_flag(self, flag: Flag, value: int = True) -> None:
+        """Set Configuration Flag: change it at once, until `reset()`."""
         _check_flag(flag, value)
         if flag not in registers.LIVE_FLAGS:
             raise ValueError(f"{flag.name} must be stored with write_flag(), then reset()")
-        values = registers.LIVE_FLAGS[flag], value
-        await self.driver.override(flag, c.SET_FLAG, values, lambda now: now.changed(flag, value))
+        await self.driver.change(Change.to(flag, value))
 
     async def set_register(self, register: Register, value: int) -> None:
+        """Set Configuration Register: change it at once, until `reset()`."""
         if not isinstance(register, Register) or register not in registers.LIVE_REGISTERS:
             live = ", ".join(item.name for item in registers.LIVE_REGISTERS)
             raise ValueError(f"register must be one of Register's {live}, not {register!r}")
-        values = registers.LIVE_REGISTERS[register], value
-        await self.driver.override(
-            register, c.SET_REGISTER, values, lambda now: now.changed(register, value)
-        )
+        await self.driver.change(Change.to(register, value))
 
     async def set_tag_type(self, family: Family | Literal["all"]) -> None:
-        """Look for one type of card only, which makes an empty poll three times as quick."""
-        await self._change_tag_types(c.SET_TAG_TYPE, family, lambda _, bits: bits)
+        """Set Tag Type: look for one family only, until `reset()`. Empty polls get quicker."""
+        command, bits = _tag_type(c.SET_TAG_TYPE, family)
+        await self.driver.change(Change.of_tag_types(command, bits))
 
     async def include_tag_type(self, family: Family) -> None:
-        await self._change_tag_types(c.INCLUDE_TAG_TYPE, family, lambda old, bits: old | bits)
+        """Include Tag Type: look for this family as well, until `reset()`."""
+        command, bits = _tag_type(c.INCLUDE_TAG_TYPE, family)
+        await self.driver.change(Change.of_tag_types(command, bits, mask=bits))
 
     async def exclude_tag_type(self, family: Family) -> None:
-        await self._change_tag_types(c.EXCLUDE_TAG_TYPE, family, lambda old, bits: old & ~bits)
+        """Exclude Tag Type: stop looking for this family, until `reset()`."""
+        command, bits = _tag_type(c.EXCLUDE_TAG_TYPE, family)
+        await self.driver.change(Change.of_tag_types(command, 0, mask=bits))
 
     def _check_mode(self, binary: int) -> None:
         if binary == self.driver.link.is_ascii:
             raise ValueError("the mode must be changed with use_binary_mode() or use_ascii_mode()")
 
-    async def _change_tag_types(
-        self, table: dict[str, AcgCommand[None]], family: str, combine: Callable[[int, int], int]
-    ) -> None:
-        fields.choice("family", dict.fromkeys(table, 0))(family)
-        bits = TAG_TYPE_BITS.get(cast(Family, family), sum(TAG_TYPE_BITS.values()))
 
-        def apply(now: Configuration) -> Configuration:
-            return now.changed(Register.TAG_TYPES, combine(now[Register.TAG_TYPES], bits))
-
-        await self.driver.override(table[family].code, table[family], (), apply)
+def _tag_type(table: dict[str, AcgCommand[None]], family: str) -> tuple[AcgCommand[None], int]:
+    fields.choice("family", dict.fromkeys(table, 0))(family)
+    return table[family], TAG_TYPE_BITS.get(cast(Family, family), sum(TAG_TYPE_BITS.values()))
 
 
 def _check_flag(flag: Flag, value: int) -> None:

@@ -18,6 +18,7 @@ class SystemCommands(Reader):
     driver: AcgDriver
 
     async def version(self) -> str:
+        """Get Version: the firmware's name, such as "Dual 2.2"."""
         return await self._call(c.GET_VERSION)
 
     async def device_id(self) -> bytes:
@@ -27,27 +28,27 @@ class SystemCommands(Reader):
         )
 
     async def read_address(self) -> int:
-        """The station ID in force."""
+        """Get ID: the station ID in force."""
         wait = dialogues.slot_time(self.driver.link.station or frames.BROADCAST, self.bus.baudrate)
         return await self._call(c.GET_ID.slower(wait))
 
     async def reset(self) -> None:
-        """Restart the reader: stored settings take effect, and all others are dropped."""
+        """Reset: stored settings take effect, and live ones other than `fast_poll` end."""
         async with self._channel.hold(Purpose.RECONFIGURE):
             await self.driver.reset()
 
     async def set_baudrate(self, baudrate: int, *, force: bool = False) -> None:
         """Store a new speed, restart the reader, and follow it with the port.
 
-        A gateway or a shared line cannot follow, so there it is refused without `force`.
+        A raw gateway or a shared line cannot follow, so there it is refused without `force`.
         """
         code, bus, old = _baudrate(baudrate)[0], self.bus, self.bus.baudrate
         if baudrate != old and not force:
             self._channel.require_alone("set_baudrate")
-            if bus.is_gateway:
+            if not bus.can_set_baudrate:
                 problem = "a gateway cannot follow; pass force=True, then set its speed as well"
                 raise self._channel.here(UnsupportedError(problem), "set_baudrate")
-        follows = self._channel.is_alone and not bus.is_gateway
+        follows = self._channel.is_alone and bus.can_set_baudrate
         async with self._channel.hold(Purpose.RECONFIGURE):
             if follows:
                 # A port that cannot run at the new speed must say so before the reader is told.
@@ -66,24 +67,25 @@ class SystemCommands(Reader):
     # The field and the user port
 
     async def set_antenna(self, on: bool) -> None:
-        """Switch the field. The next poll or card command switches it on again."""
+        """Antenna Power On or Off. The next poll or card command switches it on again."""
         await self._call(c.ANTENNA_ON if on else c.ANTENNA_OFF)
 
     async def reset_field(self, off_for: float = 0.01, recovery: float = 0.037) -> None:
-        """Cut the field, then give cards time to wake. Each time is up to 0.255 seconds."""
+        """Field Reset: cut it, then give cards time to wake. Each is up to 0.255 seconds."""
         c.RESET_FIELD.encode((off_for, recovery))
         multiplier = self.driver.link.configuration[Flag.RECOVERY_MULTIPLIER] + 1
         await self._call(c.RESET_FIELD.slower(off_for + multiplier * recovery), off_for, recovery)
 
     async def port(self) -> bool:
-        """Whether the user port is high."""
+        """Read User Port: whether it is high."""
         return bool(await self._call(c.READ_PORT))
 
     async def set_port(self, high: bool) -> None:
-        await self._call(c.WRITE_PORT, high)
+        """Write User Port: drive it high or low, as `output(0, high)` does."""
+        await self.output(0, bool(high))
 
     async def exchange_on_port(self, data: int) -> int:
-        """Send seven bits as a serial frame on the user port, and return the seven that answer."""
+        """Write User Port: send seven bits as a serial frame, and return the seven that answer."""
         fields.byte("data", 0, _PORT_FRAME - 1)(data)
         answer = await self._call(c.PORT_FRAME, _PORT_FRAME | data)
         if answer in (Status.COLLISION, Status.FAILURE) and not self.driver.link.marks_errors:

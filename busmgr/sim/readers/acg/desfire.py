@@ -12,9 +12,9 @@ from busmgr.sim.cards.desfire import Desfire, DesfireError
 from busmgr.sim.cards.desfire.card import Use
 from busmgr.sim.cards.desfire.files import DataFile, RecordFile, ValueFile
 from busmgr.sim.readers.acg.radio import Firmware, Radio
-from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, within
+from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Reply, within
 
-Result = Said | bytes | None
+Result = Reply | bytes | None
 """Bytes follow a status of success."""
 
 _settings, _access = KeySettings.from_bytes, AccessRights.from_bytes
@@ -40,7 +40,7 @@ class DesfireCommands:
             ("", lambda: b"".join(self._card.application_ids())),
             ("3s", self._select_application),
             ("", lambda: self._card.format()),
-            ("", lambda: Said(data=self._card.version())),
+            ("", lambda: Reply(data=self._card.version())),
             ("", lambda: bytes(self._card.file_ids())),
             ("B", lambda number: self._card.file_settings(number)),
             ("B", self._select_file),
@@ -66,7 +66,7 @@ class DesfireCommands:
             for number, (layout, handler) in enumerate(table)
         }
 
-    def _run(self, handler: Callable[..., Result], *arguments: Any) -> Said:
+    def _run(self, handler: Callable[..., Result], *arguments: Any) -> Reply:
         self._radio.selected(TypeACard)
         if not self._radio.activated and self._reader.needs_high_speed_select:
             raise RefusalError(Status.NO_TAG)
@@ -75,21 +75,21 @@ class DesfireCommands:
             result = handler(*arguments)
         except DesfireError as error:
             self._card.roll_back()
-            return Said(data=bytes([error.status]), failed=True)
-        return result if isinstance(result, Said) else Said(data=b"\0" + (result or b""))
+            return Reply(data=bytes([error.status]), failed=True)
+        return result if isinstance(result, Reply) else Reply(data=b"\0" + (result or b""))
 
-    def _authenticate(self, number: int, key: bytes) -> Said:
+    def _authenticate(self, number: int, key: bytes) -> Reply:
         secret = self.stored_keys[within(key[0], range(32))] if len(key) == 1 else DesKey(key)
         self._card.authenticate(number, secret)
-        return Said(b"L")
+        return Reply(b"L")
 
     def _select_application(self, aid: bytes) -> None:
         self._radio.file = None
         self._card.select_application(aid)
 
-    def _select_file(self, number: int) -> Said:
+    def _select_file(self, number: int) -> Reply:
         kind, self._radio.file = self._card.file(number).type, number
-        return Said(data=bytes([kind]))
+        return Reply(data=bytes([kind]))
 
     def _change_file_settings(self, communication: int, access: bytes) -> None:
         self._card.change_file_settings(self._file(), communication, _access(access))

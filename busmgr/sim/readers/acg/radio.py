@@ -17,7 +17,7 @@ from busmgr.sim.cards.st import Sr176, StCard
 from busmgr.sim.cards.type_b import TypeBCard
 from busmgr.sim.cards.ultralight import PAGE_SIZE, Ultralight
 from busmgr.sim.field import Field
-from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, within
+from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Reply, within
 
 C = TypeVar("C")
 Tag = TypeACard | TypeBCard | StCard
@@ -31,6 +31,7 @@ _TRANSPORT_KEYS = {
 }
 _FASTEST, _FRAME_SIZE = AIR_SPEEDS[424], 0x80
 _SHORT_FRAME = 0xE3
+_I_BLOCK, _HAS_CID, _HAS_NAD, _BLOCK_NUMBER = 0x02, 0x08, 0x04, 0x01
 _LOW_BLOCKS = range(0x41)
 
 
@@ -42,6 +43,8 @@ class Firmware(Protocol):
     reports_collisions: bool
     compares_read_back: bool
     needs_high_speed_select: bool
+    needs_pcb: bool
+    radio_errors: str
     atqa_order: Literal["little", "big"]
     empty_list: Literal["count", "N"]
 
@@ -64,6 +67,11 @@ class Radio:
     def block_size(self) -> int:
         return len(self._tag.blocks[0]) if isinstance(self._tag, StCard) else BLOCK_SIZE
 
+    @property
+    def family(self) -> str | None:
+        """That of the card last selected."""
+        return None if self._tag is None else self._tag.family
+
     def handlers(self) -> Handlers:
         return {
             b"s": ("", lambda: self._describe(self._select(self._first()))),
@@ -84,7 +92,7 @@ class Radio:
             b"k": ("B", self._lock),
         }
 
-    def sweep(self) -> list[Said]:
+    def sweep(self) -> list[Reply]:
         """One round of continuous read."""
         settings, seen = self._reader.settings, []
         for tag in self._tags()[: None if settings[Flag.MULTITAG] else 1]:
@@ -94,7 +102,7 @@ class Radio:
                 continue
             blocks = range(settings[Register.PAGE_START], 256)[: settings[Register.PAGE_COUNT]]
             with suppress(CardError, RefusalError):
-                seen += [Said(data=b"".join(map(self._read, blocks)))] if blocks else []
+                seen += [Reply(data=b"".join(map(self._read, blocks)))] if blocks else []
         return seen
 
     def selected(self, kind: type[C]) -> C:
@@ -116,6 +124,9 @@ class Radio:
         return sorted(awake, key=lambda tag: types.index(tag.family))[:MAX_TAGS]
 
     def _first(self) -> Tag:
+        if letters := self._reader.radio_errors:
+            self._reader.radio_errors = letters[1:]
+            raise RefusalError(Status(ord(letters[0])))
         if not (tags := self._tags()):
             raise CardError(Failure.SILENT)
         if len(tags) > 1 and self._reader.reports_collisions:
@@ -137,7 +148,7 @@ class Radio:
             tag.select()
         return tag
 
-    def _describe(self, tag: Tag) -> Said:
+    def _describe(self, tag: Tag) -> Reply:
         settings, data = self._reader.settings, bytes(tag.uid)
         if settings[Flag.EXTENDED_ID] and isinstance(tag, TypeACard):
             level = bytes([len(cascade_parts(tag.uid))])
@@ -145,19 +156,19 @@ class Radio:
             data = (atqa if settings[Flag.REQA_EXTENDED_ID] else level) + data
         elif settings[Flag.EXTENDED_ID] and isinstance(tag, TypeBCard):
             data = tag.atqb[1:] + b"\0"
-        return Said(_PREFIX_OF[tag.family] if settings[Flag.NEW_SERIAL_MODE] else b"", data)
+        return Reply(_PREFIX_OF[tag.family] if settings[Flag.NEW_SERIAL_MODE] else b"", data)
 
-    def _multi_tag(self, uid: bytes) -> Said | list[Said]:
+    def _multi_tag(self, uid: bytes) -> Reply | list[Reply]:
         tags = self._tags(reset=not self._reader.settings[Flag.NO_MULTITAG_RESET])
         if not uid and (tags or self._reader.empty_list == "count"):
-            return [*map(self._describe, tags), Said(data=bytes([len(tags)]))]
+            return [*map(self._describe, tags), Reply(data=bytes([len(tags)]))]
         if not (wanted := [tag for tag in tags if tag.uid == uid]):
             raise CardError(Failure.SILENT)
         tag = self._select(wanted[0])
         speed = self.prepared_speed
         return self._describe(tag) if speed is None else self._activate(tag, speed)
 
-    def _high_speed(self, option: int) -> Said | bytes:
+    def _high_speed(self, option: int) -> Reply | bytes:
         action, speed = divmod(option, 16)
         within(option, range(0x39))
         if action != 3 and speed not in AIR_SPEEDS.values():
@@ -167,22 +178,22 @@ class Radio:
         self.prepared_speed = speed if action == 1 else None
         return bytes([option])
 
-    def _activate(self, tag: Tag, speed: int) -> Said:
+    def _activate(self, tag: Tag, speed: int) -> Reply:
         if not isinstance(tag, SmartCard | TypeBCard):
             raise RefusalError(Status.FAILURE)
         ats = tag.answer_to_select() if isinstance(tag, SmartCard) else b""
         self.activated = True
         letters, data, _ = self._describe(tag)
         shown = ats if self._reader.settings[Flag.EXTENDED_ID] else b""
-        return Said(letters, data + shown + bytes([_FRAME_SIZE | min(speed, _FASTEST)]))
+        return Reply(letters, data + shown + bytes([_FRAME_SIZE | min(speed, _FASTEST)]))
 
-    def _halt(self) -> Said:
+    def _halt(self) -> Reply:
         tag = self.selected(SimCard)
         if isinstance(tag, StCard):
             tag.complete()
         elif isinstance(tag, TypeACard | TypeBCard):
             tag.halt()
-        return Said(b"Q")
+        return Reply(b"Q")
 
     def _transfer(self, length: int, option: int, data: bytes) -> bytes:
         within(length, range(len(data), len(data) + 1))
@@ -191,12 +202,22 @@ class Radio:
         elif isinstance(tag := self.selected(SimCard), SmartCard | TypeBCard):
             if isinstance(tag, SmartCard) and not self.activated:
                 self._activate(tag, 0)
-            answer = tag.exchange(data)
+            answer = self._exchange_block(tag, data)
         else:
             raise CardError(Failure.SILENT)
         return bytes([within(len(answer), range(255))]) + answer
 
-    def _login(self, sector: int, key_type: int, key: bytes) -> Said:
+    def _exchange_block(self, tag: SmartCard | TypeBCard, block: bytes) -> bytes:
+        """A card answers an I-block with one of the same number, card ID and node address."""
+        pcb = int.from_bytes(block[:1])
+        if pcb & ~(_HAS_CID | _HAS_NAD | _BLOCK_NUMBER) == _I_BLOCK:
+            start = 1 + bool(pcb & _HAS_CID) + bool(pcb & _HAS_NAD)
+            return block[:start] + tag.exchange(block[start:])
+        if self._reader.needs_pcb:
+            raise CardError(Failure.SILENT)
+        return tag.exchange(block)
+
+    def _login(self, sector: int, key_type: int, key: bytes) -> Reply:
         within(sector, range(0x40))
         kind: KeyKind
         if key_type in _KINDS:
@@ -205,7 +226,7 @@ class Radio:
             is_b, slot = divmod(within(key_type, range(0x10, 0x50)) - 0x10, 0x20)
             kind, key = "B" if is_b else "A", self.stored_keys[slot]
         self._classic().authenticate(sector * 4, kind, key)
-        return Said(b"L")
+        return Reply(b"L")
 
     def _read(self, block: int) -> bytes:
         tag = self.selected(SimCard)
@@ -239,12 +260,12 @@ class Radio:
         self._classic().transfer(target)
         return self._value(target)
 
-    def _lock(self, block: int) -> Said:
+    def _lock(self, block: int) -> Reply:
         tag, bit = self.selected(Sr176), 1 << within(block, range(16)) // 2
         if tag.read(15)[1] & bit:
             raise RefusalError(Status.AUTHENTICATION)
         tag.protect(bit)
-        return Said(b"K", bytes([block]))
+        return Reply(b"K", bytes([block]))
 
     def _classic(self) -> MifareClassic:
         self.selected(TypeACard)

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import struct
+from collections import deque
 from collections.abc import Mapping
 from functools import partial
 from typing import ClassVar, Literal
@@ -27,13 +28,15 @@ from busmgr.readers.acg.dialogues import slot_time
 from busmgr.readers.acg.keys import full_key
 from busmgr.sim.cards.base import CardError, Failure
 from busmgr.sim.reader import SimReader
+from busmgr.sim.readers.acg import timings
 from busmgr.sim.readers.acg.desfire import DesfireCommands
 from busmgr.sim.readers.acg.radio import Radio
-from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Said, within
+from busmgr.sim.readers.acg.replies import Handlers, RefusalError, Reply, within
 from busmgr.sim.readers.arguments import unpack
 
-_VERSION, _STOPPED = Said(b"Dual 2.2"), Said(b"S")
-_RESET_TIME, _SEARCH_TIME, _SWEEP_TIME = 0.0132, 0.055, 0.06
+_VERSION, _STOPPED = Reply(b"Dual 2.2"), Reply(b"S")
+_RESET_TIME, _SWEEP_TIME = 0.0132, 0.06
+_MOST_WAITING = 32
 _TAG_LETTERS = {b"a": 1, b"b": 2, b"s": 4}
 _LIVE_FLAGS = {number: flag for flag, number in registers.LIVE_FLAGS.items()}
 _LIVE_REGISTERS = {number: register for register, number in registers.LIVE_REGISTERS.items()}
@@ -50,6 +53,7 @@ class SimAcgDual(SimReader):
     """An ACG Dual 2.2 that starts in binary mode. Its `eeprom` decides the mode at each restart.
 
     Args:
+        device_time: The least that any command takes.
         stored: Flags and registers that differ from the factory's.
         empty_list: How the tag list reports an empty field: as a count of 0, or as `N`.
         idle_stop: The answer to `.` in ASCII mode when there is nothing to stop.
@@ -57,7 +61,11 @@ class SimAcgDual(SimReader):
         reports_collisions: Whether select answers `C` to several cards, or picks one.
         compares_read_back: Whether a write that reads back differently is answered `F`.
         needs_high_speed_select: Whether DESFire commands fail after a plain select.
-        slow_search: Whether looking for cards takes the manual's worst time, by its registers.
+        slow_search: None takes the manual's times, True its worst for each search, and False
+            only `device_time`.
+        needs_pcb: Whether a card ignores a transfer that is a bare APDU, as a real one would.
+        radio_errors: Error letters, such as "CF", with which the next selects are answered.
+        mishears: In ASCII mode, starts of requests that will each arrive once as something else.
     """
 
     handle: ClassVar[type[Reader]] = AcgDual
@@ -76,7 +84,10 @@ class SimAcgDual(SimReader):
         reports_collisions: bool = False,
         compares_read_back: bool = True,
         needs_high_speed_select: bool = False,
-        slow_search: bool = False,
+        slow_search: bool | None = None,
+        needs_pcb: bool = False,
+        radio_errors: str = "",
+        mishears: Mapping[bytes, bytes] | None = None,
     ) -> None:
         super().__init__(address, baudrate=baudrate, device_time=device_time)
         self.empty_list = empty_list
@@ -86,6 +97,12 @@ class SimAcgDual(SimReader):
         self.compares_read_back = compares_read_back
         self.needs_high_speed_select = needs_high_speed_select
         self.slow_search = slow_search
+        self.needs_pcb = needs_pcb
+        self.radio_errors = radio_errors
+        self.mishears = dict(mishears or {})
+        self.inputs = [False]
+        """The user port, as `port` has it. It is one pin, so `outputs` is the same list."""
+        self.outputs = self.inputs
         settings = Configuration().changed(Register.STATION_ID, self.address)
         for setting, value in {Flag.BINARY: self.handle is AcgDual, **(stored or {})}.items():
             settings = settings.changed(setting, value)
@@ -101,6 +118,15 @@ class SimAcgDual(SimReader):
         self._handlers = self._command_table() | self._radio.handlers() | self._desfire.handlers()
         self._load_settings()
 
+    @property
+    def port(self) -> int:
+        """The level of the user port, 0 or 1. Set it to play a contact."""
+        return int(self.inputs[0])
+
+    @port.setter
+    def port(self, level: int) -> None:
+        self.inputs[0] = bool(level)
+
     # Starting up
 
     def _load_settings(self) -> None:
@@ -113,7 +139,8 @@ class SimAcgDual(SimReader):
         """Whether it is in continuous read."""
         self.port = 0
         self._typed = b""
-        self._shown_at: dict[Said, float] = {}
+        self._done_at: deque[float] = deque([-math.inf], maxlen=_MOST_WAITING)
+        self._shown_at: dict[Reply, float] = {}
         self._radio.boot()
 
     def _boot(self) -> None:
@@ -129,7 +156,7 @@ class SimAcgDual(SimReader):
             self.eeprom[Register.BAUDRATE] = registers.BAUDRATES.index(self.baudrate)
         self._schedule_sweep()
 
-    def _reset(self) -> list[Said]:
+    def _reset(self) -> list[Reply]:
         self.power_cycle(boot_time=_RESET_TIME)
         return []
 
@@ -149,6 +176,7 @@ class SimAcgDual(SimReader):
     def _hear_character(self, character: bytes) -> None:
         if not self.reading:
             self._typed += character
+            self._typed = self.mishears.pop(self._typed, self._typed)
             if parsed := requests.parse_ascii(self._typed, self._radio.block_size):
                 self._typed = b""
                 self._obey(parsed[0])
@@ -159,6 +187,8 @@ class SimAcgDual(SimReader):
 
     def _obey(self, request: requests.Request) -> None:
         command = request.command
+        if len(self._done_at) == _MOST_WAITING and self._done_at[0] > self._now():
+            return  # its buffer is full
         if not self._accept(command.name if command else "unknown"):
             return
         code = command.code if command else b""
@@ -169,9 +199,8 @@ class SimAcgDual(SimReader):
             return
         if not (self.settings[Flag.MANUAL_LED] or (command and command.name == "Set LED")):
             self.led = "red" if replies[-1].failed else "green"
-        wait = self.device_time
-        if self.slow_search and command is not None and command.read_tag is not None:
-            wait += _SEARCH_TIME + len(self.settings.tag_types) * self.settings.field_reset_time
+        wait = max(self.device_time, self._time_for(code, request.arguments, replies[-1].failed))
+        self._done_at.append(max(self._now(), self._done_at[-1]) + wait)
         if not self.settings[Flag.BINARY]:
             self._send(b"".join(reply.line() for reply in replies), wait)
         elif code == b"g":
@@ -180,18 +209,27 @@ class SimAcgDual(SimReader):
             version = 1 + self.settings[Flag.FRAME_VERSION_2]
             self._send(b"".join(reply.frame(version) for reply in replies), wait)
 
-    def _outcome(self, code: bytes, arguments: bytes) -> list[Said]:
+    def _time_for(self, code: bytes, arguments: bytes, failed: bool) -> float:
+        if self.slow_search is False:
+            return 0
+        if not (code in (b"s", b"c", b"m") or (code == b"h" and arguments < b"\x10")):
+            return timings.command_time(code, arguments, self.settings, failed)
+        is_list = code == b"m" and not arguments
+        found = None if failed or is_list else self._radio.family
+        return timings.search_time(code, self.settings, found, bool(self.slow_search))
+
+    def _outcome(self, code: bytes, arguments: bytes) -> list[Reply]:
         try:
             layout, handler = self._handlers[code]
             outcome = handler(*unpack(layout, arguments))
         except RefusalError as refusal:
-            outcome = refusal.said
+            outcome = refusal.reply
         except CardError as error:
-            outcome = RefusalError(_STATUS[error.failure]).said
+            outcome = RefusalError(_STATUS[error.failure]).reply
         except (KeyError, ValueError, struct.error):
-            outcome = RefusalError(Status.UNKNOWN_COMMAND).said
+            outcome = RefusalError(Status.UNKNOWN_COMMAND).reply
         if isinstance(outcome, bytes):
-            return [Said(data=outcome)]
+            return [Reply(data=outcome)]
         return outcome if isinstance(outcome, list) else [outcome]
 
     def _command_table(self) -> Handlers:
@@ -225,23 +263,23 @@ class SimAcgDual(SimReader):
 
     # Continuous read
 
-    def _start_reading(self) -> list[Said]:
+    def _start_reading(self) -> list[Reply]:
         if self.settings[Flag.BINARY]:
-            return self._radio.sweep()[:1] or [RefusalError(Status.NO_TAG).said]
+            return self._radio.sweep()[:1] or [RefusalError(Status.NO_TAG).reply]
         self.reading, self._shown_at = True, {}
         self._schedule_sweep()
         return []
 
-    def _stop_reading(self) -> list[Said]:
+    def _stop_reading(self) -> list[Reply]:
         was_reading, self.reading = self.reading, False
         if was_reading or self.idle_stop == "S":
             return [_STOPPED]
-        return [RefusalError(Status.UNKNOWN_COMMAND).said] if self.idle_stop else []
+        return [RefusalError(Status.UNKNOWN_COMMAND).reply] if self.idle_stop else []
 
-    def _test_reading(self) -> Said:
+    def _test_reading(self) -> Reply:
         if self.settings[Flag.BINARY]:
             raise RefusalError(Status.UNKNOWN_COMMAND)
-        return Said(b"!" if self.reading else b"F")
+        return Reply(b"!" if self.reading else b"F")
 
     def _schedule_sweep(self, wait: float = 0) -> None:
         if self._sweeper is not None:
@@ -266,14 +304,14 @@ class SimAcgDual(SimReader):
 
     # The reader's own commands
 
-    def _set_led(self, code: bytes, colour: str) -> Said:
+    def _set_led(self, code: bytes, colour: str) -> Reply:
         self.led = colour
-        return Said(code.upper())
+        return Reply(code.upper())
 
-    def _switch_field(self, answer: bytes, *states: bool) -> Said:
+    def _switch_field(self, answer: bytes, *states: bool) -> Reply:
         for on in states:
             self.field.switch(on)
-        return Said(answer)
+        return Reply(answer)
 
     def _write_port(self, state: int) -> bytes:
         if state < 0x80:
@@ -295,10 +333,10 @@ class SimAcgDual(SimReader):
             raise RefusalError(Status.OUT_OF_RANGE) from None
         return bytes([value])
 
-    def _set_tag_types(self, code: bytes, keep: int, add: int) -> Said:
+    def _set_tag_types(self, code: bytes, keep: int, add: int) -> Reply:
         types = self.settings[Register.TAG_TYPES] & keep | add
         self.settings = self.settings.changed(Register.TAG_TYPES, types)
-        return Said(code.upper())
+        return Reply(code.upper())
 
     def _store_key(self, slot: int, key: bytes) -> bytes:
         if len(key) == 6:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from busmgr.readers.acg import Status, frames
 
 
-class Said(NamedTuple):
+class Reply(NamedTuple):
     """Letters, then bytes that ASCII mode spells in hex."""
 
     letters: bytes = b""
@@ -24,10 +24,10 @@ class Said(NamedTuple):
 
 class RefusalError(Exception):
     def __init__(self, status: Status) -> None:
-        self.said = Said(bytes([status]), failed=True)
+        self.reply = Reply(bytes([status]), failed=True)
 
 
-Outcome = Said | bytes | list[Said]
+Outcome = Reply | bytes | list[Reply]
 Handlers = dict[bytes, tuple[str, Callable[..., Outcome]]]
 """Each command's arguments as a `struct` format, where * is "the rest", and its handler."""
 
