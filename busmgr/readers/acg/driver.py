@@ -64,9 +64,9 @@ class AcgDriver(DeviceDriver):
     async def scan(self) -> Card:
         """A card that is new here is asked for again: one reply may be damaged, or another's."""
         known, self._believed = self._believed, None
-        card = await self._any_card(self.settings.select)
+        card, named_twice = await self._any_card(self.settings.select)
         if not (card.could_be(known) and self.channel.now() < self._believed_until):
-            card = await self._ask_again(card)
+            card = await self._ask_again(card, agreed=int(named_twice))
         self._believed, self._believed_until = card, self.channel.now() + _BELIEF_LASTS
         return card
 
@@ -158,11 +158,12 @@ class AcgDriver(DeviceDriver):
             )
             raise self.channel.here(problem, c.WRITE.name)
 
-    async def _ask_again(self, card: Card) -> Card:
+    async def _ask_again(self, card: Card, agreed: int) -> Card:
         """The more often a card has come amid strange frames, the more often it must be named."""
-        agreed = changes = 0
+        changes = 0
         while agreed <= 2 * self.link.doubts.count(card):
-            previous, card = card, await self._any_card(lambda: self.call(c.CHECKED_SELECT))
+            previous = card
+            card, _ = await self._any_card(lambda: self.call(c.CHECKED_SELECT))
             if card.could_be(previous):
                 agreed += 1
             elif (changes := changes + 1) < _MOST_CHANGES:
@@ -172,15 +173,17 @@ class AcgDriver(DeviceDriver):
                 raise self.channel.here(CorruptReplyError(problem), c.SELECT.name)
         return card
 
-    async def _any_card(self, select: Callable[[], Awaitable[Card]]) -> Card:
+    async def _any_card(self, select: Callable[[], Awaitable[Card]]) -> tuple[Card, bool]:
+        """A card, and whether a collision has made the reader list it as well as select it."""
         try:
             try:
-                return await select()
+                return await select(), False
             except ReaderError as error:
                 if error.status != Status.COLLISION or not (cards := await self.list_tags()):
                     raise
             # A phone's UID would be out of date by the time that it was asked for.
-            return await self.select_one(max(cards, key=lambda it: (not it.is_random, it.uid)).uid)
+            chosen = max(cards, key=lambda card: (not card.is_random, card.uid))
+            return await self.select_one(chosen.uid), True
         except ReaderError as error:
             if error.status not in (Status.COLLISION, Status.FAILURE):
                 raise

@@ -256,6 +256,9 @@ class Ask(Conversation[T]):
         if self._link.selection is Selection.LOST and self.operation.needs_selected_card:
             problem = "the reader has restarted, and may have picked another card; select again"
             return NoCardError(problem, Status.NO_TAG)
+        if self.operation.usual_time is not None:
+            for setting in self._link.ahead_of_select():
+                yield from self._answer(*setting, self._link.request(*setting))
         if self._prelude is not None:
             ready = yield from self._answer(*self._prelude, self._link.request(*self._prelude))
             if isinstance(ready, ReaderError) and self.operation.on_air:

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import Enum, auto
 from typing import Any, TypeVar
 
@@ -44,6 +44,8 @@ class Link:
         self.clock = clock
         self.expects_strays = expects_strays
         """Whether another reader's reply is likely just now."""
+        self.ahead_of_select: Callable[[], Iterable[tuple[AcgCommand[None], bytes]]] = tuple
+        """What to send first, asked as a select with a short wait reaches the wire."""
         self.identity: Identity | None = None
         self.doubts = Doubts(clock)
         self.frame_version = 1

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+from busmgr.bus.health import LATEST_REPLY
 from busmgr.cards import Card
 from busmgr.errors import LOST_REPLY, CorruptReplyError, NoCardError, ReaderError
 from busmgr.readers.acg import commands as c
@@ -32,7 +33,7 @@ _READ_AT_START = *_FORMAT_REGISTERS, Register.GUARD_TIME, Register.TAG_TYPES, *_
 _SHORTEST_RESET_MS = 5
 _EMPTY_SELECT = 0.038
 _FACTORY_SEARCH = Link(None).longest_search()
-_SLOW_SELECTS_HEEDED_EVERY = 1.0
+_SLOW_SELECTS_HEEDED_EVERY, _NEIGHBOURS_HEEDED_EVERY = 1.0, 10.0
 
 
 class Change(NamedTuple):
@@ -78,10 +79,11 @@ class LiveSettings:
         self._stored = Configuration()
         self._ignores_unknown_registers = False
         self._restore_due = self._is_quick = False
-        self._next_heeded = 0.0
-        self._lost_selects = 0
+        self._next_heeded = self._next_neighbour_heeded = 0.0
+        self._lost_selects = self._idle_noise = 0
         self._has_leftovers: bool | None = None
         """Whether an earlier program seems to have left settings in force. False once undone."""
+        link.ahead_of_select = self._after_a_neighbours_restart
         self._update()
 
     async def load(self) -> None:
@@ -216,6 +218,19 @@ class LiveSettings:
             self._is_quick = link.longest_search() <= _FACTORY_SEARCH
             if 2 * _SHORTEST_RESET_MS / 1000 < took < self._reset_time:
                 self._suspect_leftovers()  # it cannot have looked for every type of card
+
+    def _after_a_neighbours_restart(self) -> list[tuple[AcgCommand[None], bytes]]:
+        """Readers share their power, and each would otherwise cost the line a timeout of its own.
+
+        The sign is a reply that came too late, in the quiet after a loss.
+        """
+        scheduler, now = self._channel.line.scheduler, self._channel.now()
+        earlier, self._idle_noise = self._idle_noise, scheduler.counters.noise_bytes
+        came_late = self._idle_noise != earlier and now < scheduler.anonymous_loss_at + LATEST_REPLY
+        if not came_late or now < self._next_neighbour_heeded:
+            return []
+        self._next_neighbour_heeded = now + _NEIGHBOURS_HEEDED_EVERY
+        return [(each.command, each.command.encode(each.arguments)) for each in self._changes]
 
     def _suspect_leftovers(self) -> None:
         if self._has_leftovers is None:

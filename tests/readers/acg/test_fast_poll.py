@@ -93,7 +93,7 @@ async def test_a_dip_of_the_whole_line(stored):
     async with running(sims := eight(stored=stored), fast_poll=True):
         for sim in sims:
             sim.power_cycle(0.079)
-        await until(lambda: all(in_force(sim) == FAST for sim in sims), 15 if stored else 3)
+        await until(lambda: all(in_force(sim) == FAST for sim in sims), 15 if stored else 1.5)
     assert sims[0].line.collisions == 0
 
 

@@ -199,7 +199,7 @@ class SimAcgDual(SimReader):
             return
         if not (self.settings[Flag.MANUAL_LED] or (command and command.name == "Set LED")):
             self.led = "red" if replies[-1].failed else "green"
-        wait = max(self.device_time, self._time_for(code, request.arguments, replies[-1].failed))
+        wait = max(self.device_time, self._time_for(code, request.arguments, replies[-1]))
         self._done_at.append(max(self._now(), self._done_at[-1]) + wait)
         if not self.settings[Flag.BINARY]:
             self._send(b"".join(reply.line() for reply in replies), wait)
@@ -209,13 +209,14 @@ class SimAcgDual(SimReader):
             version = 1 + self.settings[Flag.FRAME_VERSION_2]
             self._send(b"".join(reply.frame(version) for reply in replies), wait)
 
-    def _time_for(self, code: bytes, arguments: bytes, failed: bool) -> float:
+    def _time_for(self, code: bytes, arguments: bytes, reply: Reply) -> float:
         if self.slow_search is False:
             return 0
         if not (code in (b"s", b"c", b"m") or (code == b"h" and arguments < b"\x10")):
-            return timings.command_time(code, arguments, self.settings, failed)
+            return timings.command_time(code, arguments, self.settings, reply.failed)
         is_list = code == b"m" and not arguments
-        found = None if failed or is_list else self._radio.family
+        is_empty = reply.failed and reply.letters[0] == Status.NO_TAG
+        found = None if is_empty or is_list else self._radio.family or "iso14443a"
         return timings.search_time(code, self.settings, found, bool(self.slow_search))
 
     def _outcome(self, code: bytes, arguments: bytes) -> list[Reply]:
