@@ -70,6 +70,11 @@ class AcgReader(
             retries=retries,
         )
 
+    @property
+    def fast_poll(self) -> bool:
+        """Whether it was made with `fast_poll`."""
+        return self._fast_poll
+
     @abstractmethod
     def continuous_read(self) -> AbstractAsyncContextManager[AsyncIterator[Card]]:
         """Cards as the reader sees them, again and again while they rest in the field."""
@@ -83,7 +88,7 @@ class AcgReader(
         """Replace this handle with one for the other mode, under the same name and settings."""
         self.detach()
         name, timing = self._channel.given_name, asdict(self._channel.own_timing)
-        return model(self.bus, address, name=name, fast_poll=self._fast_poll, **timing)
+        return model(self.bus, address, name=name, fast_poll=self.fast_poll, **timing)
 
 
 class AcgDual(AcgReader):
