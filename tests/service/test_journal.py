@@ -7,6 +7,7 @@ import sys
 import threading
 from contextlib import asynccontextmanager, closing
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 from structlog.testing import capture_logs
@@ -14,7 +15,8 @@ from structlog.testing import capture_logs
 from busmgr import LineUp
 from busmgr.service.config import JournalConfig
 from busmgr.service.entry import Entry
-from busmgr.service.journal import Journal, JournalError, Query, recorder, search
+from busmgr.service.events import KeysEntered
+from busmgr.service.journal import Journal, JournalError, Query, clock, recorder, search
 from busmgr.service.journal.store import Store
 from busmgr.service.mqtt.outbox import Outbox
 from busmgr.service.tasks import cancel_all
@@ -289,6 +291,54 @@ def test_old_events_expire_and_the_gap_keeps_one_id(path):
         store.open()
         notice, again = (store.unpublished(None, 1)[0] for _ in range(2))
     assert (json.loads(notice.json)["count"], notice.id) == (2, again.id)
+
+
+@pytest.fixture
+def clocks(monkeypatch):
+    """The journal's wall clock and monotonic clock, to be set."""
+    state = SimpleNamespace(wall=datetime(2026, 1, 1, tzinfo=UTC), elapsed=0.0)
+    monkeypatch.setattr(clock, "datetime", SimpleNamespace(now=lambda zone: state.wall))
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: state.elapsed))
+    return state
+
+
+@pytest.mark.parametrize(("written", "later"), [(1970, 2026), (2026, 2099), (2099, 1970)])
+async def test_no_clock_loses_an_event_that_is_still_to_be_published(path, clocks, written, later):
+    clocks.wall = clocks.wall.replace(year=written)
+    async with running(path, keep_days=1) as rig:
+        for line in "ab":
+            rig.journal.add(Entry(LineUp(line=line, time=clocks.wall), now()))
+        await rig.until_stored()
+        clocks.wall = clocks.wall.replace(year=later)
+    async with running(path, keep_days=1) as rig:
+        rig.journal.add(Entry(LineUp(line="c", time=clocks.wall), now()))
+        await rig.until_stored()
+        await rig.publish_until("c")
+    assert (rig.published, rig.journal.expired_unpublished) == (["a", "b", "c"], 0)
+    assert stored(path) == (["c"] if later > written else ["a", "b", "c"])
+
+
+def test_a_jump_of_the_clock_has_a_day_to_be_put_right(path, clocks):
+    def kept_after(hours, year=None):
+        clocks.elapsed += hours * 3600
+        clocks.wall = (clocks.wall + timedelta(hours=hours)).replace(year=year or clocks.wall.year)
+        store.write([], None)
+        return stored(path)
+
+    with store_at(path, keep_days=30) as store:
+        store.open()
+        store.write([LineUp(line="a", time=clocks.wall)], None)
+        assert kept_after(1, 2099) == kept_after(23) == kept_after(2, 2026) == ["a"]
+        assert (kept_after(28 * 24), kept_after(24)) == (["a"], [])
+
+
+async def test_a_keypad_entry_passes_through_unstored(path):
+    async with running(path) as rig:
+        rig.journal.add(Entry(KeysEntered(line="keys", reader="gate", keys="*8642*"), now()))
+        await rig.add("a")
+        assert stored(path) == ["a"]
+    assert [line for line, _ in rig.released] == ["keys", "a"]
+    assert b"*8642*" not in path.read_bytes()
 
 
 def test_a_search_reads_in_pages_while_events_are_added(path):

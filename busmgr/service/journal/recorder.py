@@ -38,7 +38,7 @@ class Journal:
         self.lost = 0
         """Events that were never stored."""
         self.expired_unpublished = 0
-        self._store = Store(config)
+        self._store = Store(config, publishing=publishing)
         self._worker = Worker("journal")
         self._release = release
         self._publishing = publishing
@@ -55,9 +55,11 @@ class Journal:
 
     @property
     def unstored(self) -> int:
+        """How many events are waiting in memory for the disk."""
         return len(self._writing) + len(self._unstored)
 
     def add(self, entry: Entry) -> None:
+        """Queue an entry. A keypad entry is released in its turn, and never stored."""
         if len(self._unstored) >= CAPACITY:
             self._unstored.popleft()
             self._gap += 1
@@ -85,6 +87,7 @@ class Journal:
         return None
 
     async def run(self) -> None:
+        """Write what is added, and apply retention, until cancelled."""
         while True:
             self._wake.clear()
             if await self._write():

@@ -6,14 +6,15 @@ import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
-from uuid import NAMESPACE_OID, uuid5
+from uuid import NAMESPACE_OID, uuid4, uuid5
 
 from busmgr.service.config import JournalConfig
 from busmgr.service.entry import Record
-from busmgr.service.events import Event, EventsLost, format_time
+from busmgr.service.events import Event, EventsLost, KeysEntered, format_time
+from busmgr.service.journal.clock import WallClock
 from busmgr.service.journal.format import (
     SCHEMA,
     SQLITE_MAGIC,
@@ -74,8 +75,11 @@ class Fingerprint(NamedTuple):
 class Store:
     """`mark` is always the id of the last event that the broker took, if that is known."""
 
-    def __init__(self, config: JournalConfig) -> None:
+    def __init__(self, config: JournalConfig, *, publishing: bool = False) -> None:
+        """With `publishing`, an event that the broker has not taken is never too old to keep."""
         self._config = config
+        self._publishing = publishing
+        self._clock = WallClock()
         self._path = Path(config.path)
         self._db: sqlite3.Connection | None = None
         self._lock = ExitStack()
@@ -116,7 +120,7 @@ class Store:
             db = self._connection()
             with db:
                 db.execute("BEGIN IMMEDIATE")
-                db.executemany(_INSERT, map(_row, events))
+                db.executemany(_INSERT, (_row(it) for it in events if not _is_secret(it)))
                 before = self._position(db, mark)
                 db.execute(_ADVANCE, before._asdict())
                 limit = self._first_to_keep(db, before)
@@ -141,6 +145,7 @@ class Store:
             return records
 
     def close(self) -> None:
+        """Let go of the file, with a checkpoint if nobody else has changed it."""
         with suppress(OSError):
             if self._db is not None and self._fingerprint() == self._as_left:
                 self._db.close()
@@ -161,11 +166,13 @@ class Store:
         """Only ever the oldest go, so that a gap in `seq` counts what was removed."""
         furthest = min(position.first + _MOST_REMOVED, position.last + 1)
         limit = position.last + 1 - self._config.keep_events
-        if self._config.keep_days is not None:
-            cutoff = format_time(datetime.now(UTC) - timedelta(self._config.keep_days))
+        if self._config.keep_days is not None and (now := self._clock.steady_time()):
+            cutoff = format_time(now - timedelta(self._config.keep_days))
+            # Its time and the clock's may both be wrong, so age must not cost an event still owed.
+            end = min(furthest, position.published + 1) if self._publishing else furthest
             sql = "SELECT seq FROM events WHERE seq < ? AND time >= ? ORDER BY seq LIMIT 1"
-            young = db.execute(sql, [furthest, cutoff]).fetchone()
-            limit = max(limit, young[0] if young else furthest)
+            young = db.execute(sql, [end, cutoff]).fetchone()
+            limit = max(limit, young[0] if young else end)
         return min(limit, furthest)
 
     def _create(self) -> None:
@@ -179,7 +186,8 @@ class Store:
             with closing(connect(draft, "mode=rw")) as db:
                 db.executescript(f"BEGIN; {SCHEMA} COMMIT; PRAGMA journal_mode = WAL;")
             if (orphan := sidecar(path, "-wal")).exists() and orphan.stat().st_size:
-                orphan.rename(sidecar(path, f"-wal.{int(time.time())}"))  # SQLite would delete it
+                # SQLite would delete it. The time alone may come round again, as after a reboot.
+                orphan.rename(sidecar(path, f"-wal.{int(time.time())}-{uuid4().hex[:8]}"))
             draft.rename(path)
         finally:
             draft.unlink(missing_ok=True)
@@ -237,6 +245,10 @@ class Store:
         except FileNotFoundError:
             return None
         return Fingerprint(status.st_ino, status.st_size, status.st_mtime_ns)
+
+
+def _is_secret(event: Event) -> bool:
+    return event.kind == KeysEntered.kind
 
 
 def _row(event: Event) -> dict[str, str | None]:
