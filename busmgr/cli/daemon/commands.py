@@ -1,13 +1,13 @@
 """The arguments of `run`, `events`."""
 
-import re
-from datetime import UTC, datetime, timedelta
+from dataclasses import replace
 from enum import StrEnum
+from itertools import chain, islice
 from typing import Annotated
 
 import typer
 
-from busmgr.cli.shared.options import ConfigFile, Trace
+from busmgr.cli.shared.options import ConfigFile, Json, Trace
 
 
 def run(config: ConfigFile, trace: Trace = False) -> None:
@@ -20,24 +20,10 @@ def run(config: ConfigFile, trace: Trace = False) -> None:
     run_daemon(config, trace=trace)
 
 
-_UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days"}
-
-
 class Format(StrEnum):
     TABLE = "table"
     JSON = "json"
     CSV = "csv"
-
-
-def _time(text: str) -> datetime:
-    try:
-        if ago := re.fullmatch(r"(\d+) ?([smhd])", text := text.strip()):
-            return datetime.now(UTC) - timedelta(**{_UNITS[ago[2]]: int(ago[1])})
-        time = datetime.fromisoformat(text.upper())
-        return time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)
-    except (ValueError, OverflowError):
-        cure = "write 2026-01-31, 2026-01-31T08:00+01:00, or an age such as 30m, 12h or 7d"
-        raise typer.BadParameter(cure) from None
 
 
 def events(
@@ -48,39 +34,62 @@ def events(
         list[str] | None, typer.Option(metavar="NAME", help="At this reader.")
     ] = None,
     line: Annotated[list[str] | None, typer.Option(metavar="NAME", help="On this line.")] = None,
-    uid: Annotated[list[str] | None, typer.Option(metavar="HEX", help="Of this card.")] = None,
+    uid: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CARD", help="Of this card: hex, decimal or facility,number."),
+    ] = None,
     event: Annotated[
         list[str] | None, typer.Option(metavar="KIND", help="Of this kind, such as card_arrived.")
     ] = None,
     since: Annotated[
-        datetime | None, typer.Option(parser=_time, metavar="TIME", help="At or after this time.")
+        str | None, typer.Option(metavar="TIME", help="At or after this time.")
     ] = None,
-    until: Annotated[
-        datetime | None, typer.Option(parser=_time, metavar="TIME", help="Before this time.")
-    ] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="Before this time.")] = None,
     last: Annotated[
         int | None, typer.Option(min=1, max=2**31, metavar="N", help="Only the newest N.")
     ] = None,
-    output: Annotated[Format, typer.Option("--format", case_sensitive=False)] = Format.TABLE,
+    local: Annotated[
+        bool, typer.Option("--local", help="Read and show times in this machine's zone.")
+    ] = False,
+    output: Annotated[
+        Format | None, typer.Option("--format", case_sensitive=False, show_default="table")
+    ] = None,
+    as_json: Json = False,
 ) -> None:
     """List the events in a site's journal, oldest first.
 
-    Repeat a filter to accept several values. A time is ISO 8601, in UTC unless it names a zone,
-    or an age such as 30m, 12h or 7d. The journal is only read, and the daemon may be running.
+    Repeat a filter to accept several values. A time is ISO 8601, in UTC unless it names a zone;
+    today or yesterday, from local midnight; or an age such as 30m, 12h, 7d or 1w. The journal is
+    only read, and the daemon may be running.
     """
     from busmgr.cli.daemon import events as listing
+    from busmgr.cli.daemon import filters
     from busmgr.service.journal import Query, search
 
+    if as_json and output not in (None, Format.JSON):
+        raise typer.BadParameter(f"give either this or --format {output}", param_hint="--json")
+    output = Format.JSON if as_json else output or Format.TABLE
+    readers, lines = filters.parse_names(reader or []), filters.parse_names(line or [])
     query = Query(
-        readers=listing.names(reader or []),
-        lines=listing.names(line or []),
-        uids=listing.uids(uid or []),
-        kinds=listing.kinds(event or []),
-        since=since,
-        until=until,
+        kinds=filters.parse_kinds(event or []),
+        since=None if since is None else filters.parse_time(since, "--since", local),
+        until=None if until is None else filters.parse_time(until, "--until", local),
         last=last,
     )
-    listing.WRITERS[output](search(listing.find_journal(source), query))
+    lookup = filters.Lookup(listing.find_journal(source))
+    query = replace(
+        query,
+        readers=lookup.readers(readers),
+        lines=lookup.lines(lines),
+        uids=lookup.uids(uid or []),
+    )
+    records = iter(()) if uid and not query.uids else search(lookup.path, query)
+    if local and output is not Format.JSON:
+        records = map(listing.in_local_time, records)
+    first = list(islice(records, 1))  # so that a journal that cannot be read gives no heading
+    listing.WRITERS[output](chain(first, records))
+    for text in chain(lookup.remarks, () if first else lookup.explain_nothing(query, local)):
+        listing.remark(text)
 
 
 COMMANDS = (

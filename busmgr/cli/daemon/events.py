@@ -1,4 +1,4 @@
-"""The arguments of `busmgr events`, and its three forms of output."""
+"""The journal that `busmgr events` reads, and its three forms of output."""
 
 import calendar
 import csv
@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from datetime import datetime
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,15 @@ from typing import Any
 import typer
 from rich.cells import cell_len
 
-from busmgr.cards import Uid
 from busmgr.errors import ConfigError
-from busmgr.service import events
 from busmgr.service.config import load_config
-from busmgr.service.config.mistakes import suggest, visible
+from busmgr.service.config.mistakes import visible
 from busmgr.service.journal.format import SQLITE_MAGIC
 
 Records = Iterator[dict[str, Any]]
 
 _COLUMNS = ("time", "event", "line", "reader", "uid", "detail")
 _ROWS_TO_MEASURE = 1000
-_KINDS = [each.kind for each in vars(events).values() if isinstance(getattr(each, "kind", 0), str)]
 _MONTH = "|".join(("sept", *calendar.month_name[1:], *calendar.month_abbr[1:]))
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_LEFT_AS_TEXT = re.compile(
@@ -47,24 +45,15 @@ def find_journal(source: str) -> Path:
     return Path(journal.path)
 
 
-def names(given: list[str]) -> list[str]:
-    if not all(name.isprintable() for name in given):
-        raise typer.BadParameter("the name of a reader or line has only printable characters")
-    return given
+def in_local_time(record: dict[str, Any]) -> dict[str, Any]:
+    with suppress(KeyError, TypeError, ValueError, OverflowError, OSError):  # shown as it is stored
+        time = datetime.fromisoformat(record["time"]).astimezone()
+        return record | {"time": time.isoformat(timespec="milliseconds")}
+    return record
 
 
-def uids(given: list[str]) -> list[Uid]:
-    try:
-        return [Uid(text.strip().removeprefix("'")) for text in given]  # as copied from our CSV
-    except ValueError as error:
-        raise typer.BadParameter(str(error), param_hint="--uid") from None
-
-
-def kinds(given: list[str]) -> list[str]:
-    for kind in given:
-        if kind not in _KINDS:
-            raise typer.BadParameter(suggest(kind, _KINDS), param_hint="--event")
-    return given
+def remark(text: str) -> None:
+    typer.echo(f"busmgr: {visible(text)}", err=True)
 
 
 def _write_json(records: Records) -> None:
@@ -73,12 +62,11 @@ def _write_json(records: Records) -> None:
 
 
 def _write_csv(records: Records) -> None:
-    first = list(islice(records, 1))  # so that a journal that cannot be read gives no heading
     # Always UTF-8, and all quoted, lest a spreadsheet split a cell at its semicolon.
     with open(sys.stdout.fileno(), "w", encoding="utf-8", newline="", closefd=False) as stream:
         writer = csv.writer(stream, quoting=csv.QUOTE_ALL)
         writer.writerow((*_COLUMNS, "id"))
-        for record in chain(first, records):
+        for record in records:
             cells = *_cells(record), visible(record.get("id", ""))
             writer.writerow(f"'{it}" if _NOT_LEFT_AS_TEXT.fullmatch(it) else it for it in cells)
 
@@ -100,8 +88,14 @@ def _aligned(row: Iterable[str], widths: list[int]) -> str:
 
 def _cells(record: dict[str, Any]) -> list[str]:
     rest = {name: value for name, value in record.items() if name not in (*_COLUMNS, "id")}
-    detail = ", ".join(it if value is True else f"{it}: {value}" for it, value in rest.items())
+    detail = ", ".join(_detail(name, value) for name, value in rest.items())
     return [visible(record.get(name, "")) for name in _COLUMNS[:-1]] + [visible(detail)]
+
+
+def _detail(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return name if value else f"not {name}"
+    return f"{name}: {value}"
 
 
 WRITERS: dict[str, Callable[[Records], None]] = {

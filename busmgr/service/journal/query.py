@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from busmgr.cards import Uid
 from busmgr.service.events import format_time
@@ -29,12 +29,43 @@ class Query:
     """Only this many, the newest."""
 
 
+class Contents(NamedTuple):
+    """What there is to ask a journal about."""
+
+    size: int
+    earliest: str | None
+    latest: str | None
+    readers: list[str]
+    lines: list[str]
+
+
+def contents_of(path: Path) -> Contents:
+    path = _located(path)
+    with explained(path), reading(path) as db:
+        totals = db.execute("SELECT count(*), min(time), max(time) FROM events").fetchone()
+        distinct = "SELECT DISTINCT CAST({0} AS TEXT) FROM events WHERE {0} IS NOT NULL"
+        readers, lines = (
+            [name for (name,) in db.execute(distinct.format(column))]
+            for column in ("reader", "line")
+        )
+        return Contents(totals[0], totals[1], totals[2], readers, lines)
+
+
+def cards_in(path: Path) -> list[dict[str, Any]]:
+    """Each card once, as the fields of its events that identify it."""
+    path, names = _located(path), ("bits", "facility", "number")
+    details = ", ".join(f"json_extract(json, '$.{name}')" for name in names)
+    with explained(path), reading(path) as db:
+        rows = db.execute(f"SELECT DISTINCT uid, {details} FROM events WHERE uid IS NOT NULL")
+        return [
+            {"uid": Uid.of_any_length(uid), **dict(zip(names, rest, strict=True))}
+            for uid, *rest in rows
+        ]
+
+
 def search(path: Path, query: Query) -> Iterator[dict[str, Any]]:
     """The matching events, oldest first, as they were when the search began."""
-    with explained(path):
-        path = path.resolve()
-        if not path.is_file():
-            raise JournalError(f"there is no journal at {path}; `busmgr run` makes it")
+    path = _located(path)
     where, values = _conditions(query)
 
     def select(columns: str, rest: str, *more: int) -> list[Any]:
@@ -51,6 +82,14 @@ def search(path: Path, query: Query) -> Iterator[dict[str, Any]]:
     while rows := select("seq, json", page, after, end, _PAGE):
         yield from (_parse(path, *row) for row in rows)
         after = rows[-1][0]
+
+
+def _located(path: Path) -> Path:
+    with explained(path):
+        path = path.resolve()
+        if not path.is_file():
+            raise JournalError(f"there is no journal at {path}; `busmgr run` makes it")
+    return path
 
 
 def _conditions(query: Query) -> tuple[str, list[str]]:
