@@ -1,83 +1,56 @@
-"""Driving an RHMMF1RW: its card steps, and Config whenever it may be needed.
+"""Driving an RHMMF1RW: its signals and its card steps."""
 
-One that has restarted may answer with silence, an error or "no card".
-"""
+from typing import TypeVar, cast
 
-from typing import Any, TypeVar, cast
-
-from busmgr.bus import Exchange, Repeat
+from busmgr.bus import Exchange
 from busmgr.cards import Card, Key, Uid, is_trailer, sector_of, trailer_of
-from busmgr.errors import (
-    LOST_REPLY,
-    BusmgrError,
-    NoCardError,
-    OutcomeUnknownError,
-    ReaderError,
-    UnsupportedError,
-)
+from busmgr.errors import NoCardError, ReaderError, UnsupportedError
 from busmgr.readers.channel import Channel
 from busmgr.readers.command import Command
 from busmgr.readers.driver import Colour
 from busmgr.readers.polling import FieldDriver
 from busmgr.readers.rhmmf1rw import commands as c
-from busmgr.readers.rhmmf1rw.exchange import Handshake, Link, Ping
-from busmgr.readers.rhmmf1rw.status import Status
+from busmgr.readers.rhmmf1rw.exchange import Handshake, Ping
+from busmgr.readers.rhmmf1rw.link import Link
 
 T = TypeVar("T")
 
-_DAMAGED_COMMAND = (Status.COMM_ERR, Status.MI_CODEERR)
-_LED_COMMANDS = (c.SET_LED_BIT, c.CLEAR_LED_BIT)
+_ATQA_LONG_UID = 0x00C0
 
 
 class RhDriver(FieldDriver):
     features = frozenset({"beep", "mifare"})
+    # It has its line to itself, so a Config delays no other reader.
+    refresh_every = 0.8
 
     def __init__(self, channel: Channel) -> None:
         super().__init__(channel)
-        self.dormant = False
-        """Whether the user has asked for standby or no field, which Config would undo."""
-        self._link = Link()
-        self._led: Command[None] | None = None
-        self._newest_led: Command[None] | None = None
+        self.link = Link(sends_config=True)
         self._counts_in_fours = False
 
     def exchange(self, command: Command[T], arguments: bytes) -> Exchange[T]:
-        return Handshake(command, arguments, self._link)
-
-    async def call(self, command: Command[T], *values: Any) -> T:
-        command.encode(values)
-        if command.signal:
-            return await self._call_and_mend(command, values)
-        async with self.channel.hold():  # or a later command could come between its two tries
-            return await self._call_and_mend(command, values)
+        return Handshake(cast("c.RhCommand[T]", command), arguments, self.link)
 
     async def probe(self) -> None:
-        # Going offline has made Config due, and nothing is cheaper.
-        await self.ready()
+        """Nothing is cheaper than the poll that follows."""
 
     async def initialise(self) -> None:
-        if not self.dormant:
-            await self.run(c.CONFIG)
-            self._link.was_deaf = False
-            if self._led is not None:
-                await self.run(self._led)  # Config may have reset it
+        self.link.config_due = True
 
     async def refresh(self) -> bool:
-        self.channel.forget_set_up()
-        return not self.dormant
+        self.link.config_due = True
+        return not self.link.dormant
 
     def wake(self) -> None:
-        self.dormant = False
-        self.channel.forget_set_up()
+        self.link.dormant, self.link.config_due = False, True
+
+    async def look(self) -> Card | None:
+        # Held first: a Request that was queued before `standby` could wake the reader after it.
+        async with self.channel.hold():
+            return await super().look()
 
     async def show(self, colour: Colour) -> None:
-        await self.set_led(c.CLEAR_LED_BIT if colour == "green" else c.SET_LED_BIT)
-
-    async def set_led(self, command: Command[None]) -> None:
-        self._led, self._newest_led = None, command
-        await self.call(command)
-        if command is self._newest_led:
-            self._led = command
+        await self.call(c.CLEAR_LED_BIT if colour == "green" else c.SET_LED_BIT)
 
     async def beep(self, duration: float) -> None:
         await self.play(duration, 0, 1)
@@ -89,19 +62,19 @@ class RhDriver(FieldDriver):
     # Card steps
 
     async def scan(self) -> Card | None:
-        if self.dormant:
-            await self.channel.run(Ping(self._link))
+        if self.link.dormant:
+            await self.channel.run(Ping(self.link))
             return None
         return await self._identify()
 
     def expect_card(self) -> None:
-        if self.dormant:
+        if self.link.dormant:
             problem = NoCardError("the field has been switched off; call configure() first")
             raise self.channel.here(problem, "select")
         self.search.suspect_restart()
 
     async def select(self, uid: Uid | None) -> Card | None:
-        if uid is not None:
+        if uid is not None and len(uid) > 4:
             self._require_short(Card(uid))
         card = await self._identify()
         if uid is not None and uid != card.uid:
@@ -111,7 +84,7 @@ class RhDriver(FieldDriver):
         return card
 
     async def rest(self) -> None:
-        if not self.dormant:
+        if not self.link.dormant:
             await self.call(c.HALT)
 
     async def authenticate(self, card: Card, block: int, key: Key) -> None:
@@ -151,34 +124,11 @@ class RhDriver(FieldDriver):
         await self.read(trailer)
 
     def _require_short(self, card: Card) -> None:
-        if card.partial or len(card.uid) > 4:
+        # Some cheap cards have a whole UID that starts like half of one. Their ATQA tells.
+        is_whole = card.atqa is not None and not card.atqa & _ATQA_LONG_UID
+        if len(card.uid) > 4 or (card.partial and not is_whole):
             problem = UnsupportedError(
                 f"card {card.uid} has a UID of more than 4 bytes, which this reader cannot "
                 "select; use another model, or cards with 4-byte UIDs"
             )
             raise self.channel.here(problem, "select")
-
-    async def _call_and_mend(self, command: Command[T], values: tuple[Any, ...]) -> T:
-        try:
-            return await super().call(command, *values)
-        except (*LOST_REPLY, OutcomeUnknownError, ReaderError) as error:
-            if isinstance(error, NoCardError) and not self._link.was_deaf:
-                raise
-            standalone = cast("c.RhCommand[T]", command).standalone
-            # Config drops the selected card, whose state is the evidence about a lost debit.
-            if standalone:
-                self.channel.forget_set_up()
-            if not (self._may_mend(error, command, standalone) and self.channel.count_retry(1)):
-                raise
-        return await super().call(command, *values)
-
-    def _may_mend(self, error: BusmgrError, command: Command[Any], standalone: bool) -> bool:
-        """Whether one more try, after any Config that is now due, is both safe and promising."""
-        if command.repeat is Repeat.NEVER:
-            return False
-        if command in _LED_COMMANDS and command is not self._newest_led:
-            return False
-        if isinstance(error, ReaderError):
-            return standalone or error.status in _DAMAGED_COMMAND
-        ignored = self._link.withheld_result and error.command == command.name
-        return ignored and standalone and command.repeat is Repeat.SAFE

@@ -10,12 +10,13 @@ from busmgr.cards import KeyKind, blocks_of, sector_of
 from busmgr.cards.key import FACTORY_KEY
 from busmgr.readers.framing import BadFrameError, NotAFrameError
 from busmgr.readers.rhmmf1rw import CheckStatus, Rhmmf1rw, Status, commands, frames
-from busmgr.sim.cards.base import CardError, Failure
+from busmgr.sim.cards.base import CardError, Failure, TypeACard
 from busmgr.sim.cards.classic import MifareClassic
 from busmgr.sim.reader import SimReader
 
 _KINDS: tuple[KeyKind, KeyKind] = ("A", "B")
 _CONFIG = 0x52
+_AT_ONCE = 0.001
 _PRODUCT_INFORMATION = b"SIMULATED READER"
 _STATUS = {
     Failure.SILENT: Status.MI_NOTAGERR,
@@ -49,11 +50,14 @@ class SimRhmmf1rw(SimReader):
     Args:
         interface: Which version it is. Set_LED_Bit turns the LED off on one and red on the other.
         unconfigured: How it answers before Config and in standby: as if the field were empty,
-            with an error status, or with an ACK and then no result.
+            with an error status, or with an ACK and then no result. Or it needs no Config: it
+            works from power-up, or any Request wakes it, from standby too.
         sector_numbering: Whether it knows a 4K card's big sectors, or takes every sector for
             four blocks.
         config_resets_led: Whether Config turns the LED off.
         hides_awake_cards: Whether the firmware repeats a request that an awake card ignored.
+        slowest: Whether it takes all the time that the manual allows, at each step.
+        answers_after_pattern: Whether it answers Buzzer when the sound has ended.
     """
 
     handle = Rhmmf1rw
@@ -65,10 +69,12 @@ class SimRhmmf1rw(SimReader):
         baudrate: int | None = None,
         device_time: float = 0.002,
         interface: Literal["rs232", "usb"] = "rs232",
-        unconfigured: Literal["no card", "error", "silent"] = "no card",
+        unconfigured: Literal["no card", "error", "silent", "works", "wakes"] = "no card",
         sector_numbering: Literal["card", "fours"] = "card",
         config_resets_led: bool = False,
         hides_awake_cards: bool = False,
+        slowest: bool = False,
+        answers_after_pattern: bool = False,
     ) -> None:
         super().__init__(address, baudrate=baudrate, device_time=device_time)
         self.interface = interface
@@ -76,6 +82,12 @@ class SimRhmmf1rw(SimReader):
         self.sector_numbering = sector_numbering
         self.config_resets_led = config_resets_led
         self.hides_awake_cards = hides_awake_cards
+        self.slowest = slowest
+        self.answers_after_pattern = answers_after_pattern
+        self.damaged_requests = 0
+        """How many of the coming commands to answer with COMM_ERR, and not carry out."""
+        self.radio_error: int | None = None
+        """The status that Request gives in place of its card, as at the edge of the field."""
         self.naks = 0
         """How many of the coming STXs to answer with NAK."""
         self.eeprom = bytearray(_PRODUCT_INFORMATION.ljust(commands.EEPROM_END, b"\0"))
@@ -91,6 +103,9 @@ class SimRhmmf1rw(SimReader):
         self._phase = _Phase.IDLE
         self._deaf_until = self._deadline = float("-inf")
         self._block = self._result = b""
+        self._busy_for = 0.0
+        if self.unconfigured == "works":
+            self.configured = self.field.on = True
 
     # The handshake
 
@@ -110,11 +125,13 @@ class SimRhmmf1rw(SimReader):
             self._receive(byte)
         elif self._phase is _Phase.OFFERING:
             if byte == frames.ACK:
-                self._enter(_Phase.IDLE, self._send(self._result, 0.001))
+                delay = frames.TURN_TIME if self.slowest else _AT_ONCE
+                self._enter(_Phase.IDLE, self._send(self._result, delay))
         elif byte == frames.STX:
             refusing, self._block = self.naks > 0, b""
             self.naks -= refusing
-            answered = self._send(frames.NAK if refusing else frames.ACK, 0.001, of_command=False)
+            delay = frames.ACK_TIME if self.slowest else _AT_ONCE
+            answered = self._send(frames.NAK if refusing else frames.ACK, delay, of_command=False)
             self._enter(_Phase.IDLE if refusing else _Phase.RECEIVING, answered)
 
     def _enter(self, phase: _Phase, spoken_at: float) -> None:
@@ -137,13 +154,18 @@ class SimRhmmf1rw(SimReader):
 
     def _offer(self, status: int, data: bytes = b"") -> None:
         self._result = frames.encode_block(self._block[0], status, data)
-        self._enter(_Phase.OFFERING, self._send(frames.STX))
+        delay = (frames.RESULT_TIME if self.slowest else self.device_time) + self._busy_for
+        self._busy_for = 0.0
+        self._enter(_Phase.OFFERING, self._send(frames.STX, delay))
 
     def _take(self, code: int, data: bytes) -> None:
         command = commands.BY_CODE.get(code)
         if not self._accept(command.name if command else f"0x{code:02X}"):
             return
-        if self.configured or code == _CONFIG or self.unconfigured == "no card":
+        if self.damaged_requests:
+            self.damaged_requests -= 1
+            self._offer(Status.COMM_ERR)
+        elif self.configured or code == _CONFIG or self.unconfigured not in ("error", "silent"):
             self._offer(*self._obey(code, data))
         elif self.unconfigured == "error":
             self._offer(Status.MI_QUIT)
@@ -183,7 +205,7 @@ class SimRhmmf1rw(SimReader):
             0x51: ("", partial(setattr, self, "led", "green")),
             0x52: ("", self._config),
             0x53: ("4sBB16s", self._check_write),
-            0x60: ("xBxB", self._buzz),
+            0x60: ("xBBB", self._buzz),
             0x61: ("BB", self._read_eeprom),
             0x62: (None, self._write_eeprom),
             0x70: (None, self._value),
@@ -199,19 +221,23 @@ class SimRhmmf1rw(SimReader):
     def _config(self) -> None:
         self.configured = True
         self._keys = dict(self._stored_keys)
-        self._reset_field(1)
+        self.field.reset()
+        self.field.on = True
         if self.config_resets_led:
             self.led = "off"
 
     def _reset_field(self, off_time: int) -> None:
         self.field.reset()
         self.field.on = self.configured and off_time > 0
+        self._busy_for = off_time / 1000
 
     def _set_led_bit(self) -> None:
         self.led = "red" if self.interface == "usb" else "off"
 
-    def _buzz(self, on: int, cycles: int) -> None:
+    def _buzz(self, on: int, off: int, cycles: int) -> None:
         self.beeps += bool(on and cycles)
+        if self.answers_after_pattern:
+            self._busy_for = (on + off) * cycles * 0.015
 
     def _read_eeprom(self, address: int, size: int) -> bytes:
         return bytes(self.eeprom[_span(address, size, 0)])
@@ -225,6 +251,10 @@ class SimRhmmf1rw(SimReader):
 
     def _request(self, mode: int) -> bytes:
         wake_all = (False, True)[mode]
+        if self.unconfigured == "wakes":
+            self.configured = self.field.on = True
+        if self.radio_error is not None and self.field.powered(TypeACard):
+            raise _StatusError(self.radio_error)
         if self.hides_awake_cards:
             self.field.settle()
         return struct.pack("<H", self.field.request(wake_all))

@@ -7,6 +7,7 @@ import pytest
 
 import busmgr
 from busmgr import Key
+from busmgr.errors import DamagedRequestError, RadioError
 from busmgr.readers.rhmmf1rw import CheckStatus, Rhmmf1rw, Status, commands
 from tests.support import hexes, scripted
 
@@ -103,12 +104,14 @@ def test_every_command_and_status_is_documented():
         ("0A 00 2B", busmgr.AuthenticationError, Status.MI_NOTAUTHERR),
         ("0E 00 2F", busmgr.ReaderError, Status.MI_TRANSERR),
         ("1E 00 3F", busmgr.ReaderError, Status.MI_QUIT),
-        ("FF 00 DE", busmgr.ReaderError, Status.COMM_ERR),
+        ("FF 00 DE", DamagedRequestError, Status.COMM_ERR),
+        ("06 00 27", DamagedRequestError, Status.MI_CODEERR),
+        ("0B 00 2A", RadioError, Status.MI_BITCOUNTERR),
         ("63 00 42", busmgr.ReaderError, 99),
     ],
 )
 async def test_a_status_is_a_named_error(result, error, status):
-    async with scripted(*after_config("4B 01 06 6D", result)) as bus:
+    async with scripted(*after_config("4B 01 06 6D", result), retries=0) as bus:
         with pytest.raises(busmgr.ReaderError, match="Transfer") as caught:
             await Rhmmf1rw(bus).transfer(6)
     assert (type(caught.value), caught.value.status) == (error, status)

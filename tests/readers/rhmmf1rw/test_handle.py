@@ -24,7 +24,7 @@ def card():
     return MifareClassic("1EA68671")
 
 
-@pytest.fixture(params=["no card", "error", "silent"])
+@pytest.fixture(params=["no card", "error", "silent", "works", "wakes"])
 def sim(request):
     return SimRhmmf1rw(unconfigured=request.param)
 
@@ -64,7 +64,7 @@ async def test_a_restart_between_two_empty_polls(sim, card):
         sim.power_cycle()
         sim.present(card)
         if sim.unconfigured == "no card":  # it gives no sign, so only the refresh can help
-            await asyncio.sleep(5)
+            await asyncio.sleep(0.8)
         assert (await r.door.poll()).uid == card.uid
 
 
