@@ -1,4 +1,7 @@
-"""Every RFID-M1 command. The manual gives no device times, so these are generous estimates."""
+"""Every RFID-M1 command. The usual times are estimates.
+
+The manual gives no device times, and says only that a timeout may be hundreds of milliseconds.
+"""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -21,7 +24,8 @@ MORE_LEVELS = 0x46
 PLAY_PATTERN = 4
 PORT_BITS = range(8)
 
-_QUICK, _RADIO, _EEPROM, _ONE_STEP, _UNKNOWN = 0.03, 0.05, 0.2, 0.3, 0.5
+QUICK, _RADIO, _EEPROM, _ONE_STEP, _UNKNOWN = 0.03, 0.05, 0.2, 0.3, 0.5
+_SLOWEST_QUICK, _SLOWEST = 0.3, 0.9
 _SAFE, _FROM_START, _NEVER = Repeat.SAFE, Repeat.FROM_START, Repeat.NEVER
 
 
@@ -34,6 +38,8 @@ class M1Command(Command[T]):
     time_byte: int = 0
     selects: bool = False
     """Whether status 0x46 is a success too. The decoder then gets the status before the data."""
+    echoes: slice | None = None
+    """The part of the arguments that the reply must repeat."""
 
 
 BY_CODE: dict[int, M1Command[Any]] = {}
@@ -45,7 +51,7 @@ def _declare(
     fields: tuple[f.Field, ...],
     decode: f.Decoder[T],
     reply_size: int,
-    device_time: float,
+    usual_time: float,
     repeat: Repeat,
     **traits: Any,
 ) -> M1Command[T]:
@@ -55,7 +61,8 @@ def _declare(
         fields=fields,
         decode=decode,
         reply_size=reply_size,
-        device_time=device_time,
+        device_time=_SLOWEST_QUICK if usual_time == QUICK else _SLOWEST,
+        usual_time=usual_time,
         repeat=repeat,
         **traits,
     )
@@ -76,7 +83,8 @@ def _anticollision(code: int, name: str) -> M1Command[r.Anticollision]:
 
 
 def _select(code: int, name: str) -> M1Command[bytes]:
-    return _declare(code, name, (_uid,), f.exactly(5), 4, _RADIO, _FROM_START, selects=True)
+    traits = {"selects": True, "echoes": slice(4)}
+    return _declare(code, name, (_uid,), f.exactly(5), 4, _RADIO, _FROM_START, **traits)
 
 
 def _value(fields: tuple[f.Field, ...], repeat: Repeat) -> M1Command[None]:
@@ -110,27 +118,28 @@ blocks = f.octets("data", range(BLOCK_SIZE, 4 * BLOCK_SIZE + 1, BLOCK_SIZE))
 # fmt: off
 SET_ADDRESS = _declare(
     0x06, "SetAddress", (f.flag, f.byte("address", 1), f.hex_octets("serial_number", 8)),
-    f.integer(1), 1, _EEPROM, _NEVER)
+    f.integer(1), 1, _EEPROM, _NEVER, echoes=slice(1, 2))
 SET_BAUDRATE = _declare(
     0x07, "SetBaudrate", (f.choice("baudrate", {rate: n for n, rate in enumerate(BAUDRATES)}),),
-    f.integer(1), 1, _EEPROM, _SAFE)
-GET_SERIAL_NUMBER = _declare(0x09, "GetSerNum", (), r.identity, 10, _QUICK, _SAFE)
-GET_VERSION = _declare(0x0A, "GetVerNum", (), r.version, MAX_DATA, _QUICK, _SAFE)
+    f.integer(1), 1, _EEPROM, _SAFE, echoes=slice(1))
+# As the fence, it may have to wait behind a radio command.
+GET_SERIAL_NUMBER = _declare(0x09, "GetSerNum", (), r.identity, 10, _RADIO, _SAFE)
+GET_VERSION = _declare(0x0A, "GetVerNum", (), r.version, MAX_DATA, QUICK, _SAFE)
 SET_USER_INFO = _declare(0x0B, "SetUserInfo", (f.octets("info", 32),), f.nothing, 0, _EEPROM, _SAFE)
-GET_USER_INFO = _declare(0x0C, "GetUserInfo", (), f.exactly(32), 32, _QUICK, _SAFE)
+GET_USER_INFO = _declare(0x0C, "GetUserInfo", (), f.exactly(32), 32, QUICK, _SAFE)
 
 STORE_WIEGAND = _declare(0x12, "CMD_Wiegand", (_mode,), f.nothing, 0, _EEPROM, _SAFE)
-SET_WIEGAND = _declare(0x13, "CMD_WiegandActive", (_mode,), f.nothing, 0, _QUICK, _SAFE)
-SET_PORT = _signal(0x21, "SetPort", (f.byte("mask"), f.byte("levels")), _QUICK)
-GET_PORT = _declare(0x22, "GetPort", (), f.integer(1), 1, _QUICK, _SAFE, signal=True)
-SET_LED = _signal(0x24, "SetLED", (_mode,), _QUICK)
+SET_WIEGAND = _declare(0x13, "CMD_WiegandActive", (_mode,), f.nothing, 0, QUICK, _SAFE)
+SET_PORT = _signal(0x21, "SetPort", (f.byte("mask"), f.byte("levels")), QUICK)
+GET_PORT = _declare(0x22, "GetPort", (), f.integer(1), 1, QUICK, _SAFE, signal=True)
+SET_LED = _signal(0x24, "SetLED", (_mode,), QUICK)
 BLINK_LED = _signal(
     0x25, "ActiveLED",
     (f.choice("colour", {"red": 1, "green": 2, "both": 3}), f.duration("on", 0.1, 0, 10), _mode),
-    _RADIO)
-BUZZER = _signal(0x26, "ActiveBuzzer", (_mode, *_tenths, f.byte("cycles")), _RADIO)
+    QUICK)
+BUZZER = _signal(0x26, "ActiveBuzzer", (_mode, *_tenths, f.byte("cycles")), QUICK)
 RESET_FIELD = _declare(
-    0x27, "RF_RST", (f.duration("off_for", 0.0001),), f.nothing, 0, 2 * _RADIO, _SAFE)
+    0x27, "RF_RST", (f.duration("off_for", 0.0001),), f.nothing, 0, _RADIO, _SAFE)
 
 REQUEST = _declare(
     0x30, "REQA", (f.choice("wake_all", {False: 0x26, True: 0x52}),),
@@ -151,7 +160,7 @@ CHANGE_VALUE = _value((_amount,), _NEVER)
 INIT_VALUE = _value((_signed,), _SAFE)
 READ_VALUE = _declare(
     0x44, "MF_Value", (_mode, _block, _amount), f.integer(4, signed=True), 4, _RADIO, _SAFE)
-LOAD_KEY = _declare(0x45, "MF_LoadKey", (f.key,), f.nothing, 0, _QUICK, _SAFE, secret=True)
+LOAD_KEY = _declare(0x45, "MF_LoadKey", (f.key,), f.nothing, 0, _RADIO, _SAFE, secret=True)
 LOAD_STORED_KEY = _declare(0x46, "MF_LoadEEKey", (_kind, _slot), f.nothing, 0, _RADIO, _SAFE)
 STORE_KEY = _declare(
     0x47, "MF_StoreKeyToEE", (_kind, _slot, f.key), f.nothing, 0, _EEPROM, _NEVER, secret=True)
@@ -161,7 +170,7 @@ HL_WRITE = _one_step(0x91, "MF_HLWrite", (_count, _block, _uid, blocks), r.short
 HL_INIT_VALUE = _one_step(0x92, "MF_HLInitVal", (*_sector, _signed), r.short_uid, _NEVER)
 HL_DECREMENT = _one_step(0x93, "MF_HLDecrement", (*_sector, _amount), r.balance, _NEVER)
 HL_INCREMENT = _one_step(0x94, "MF_HLIncrement", (*_sector, _amount), r.balance, _NEVER)
-HL_REQUEST = _declare(0x98, "MF_HLRequest", (f.flag,), r.any_uid, 11, _RADIO, _FROM_START)
+HL_REQUEST = _declare(0x98, "MF_HLRequest", (f.flag,), r.uid_reply, 11, _RADIO, _FROM_START)
 # fmt: on
 
 POWER_SAVE = _undocumented(0x35, "MF_PowerSave")
@@ -188,6 +197,7 @@ def raw(code: int, extra_time: float, repeatable: bool) -> M1Command[bytes]:
         code=f.byte("code")(code),
         name=f"raw command 0x{code:02X}",
         time_byte=time_byte,
-        device_time=_UNKNOWN + time_byte * TIME_UNIT,
+        device_time=_SLOWEST + time_byte * TIME_UNIT,
+        usual_time=None,
         repeat=_SAFE if repeatable else _NEVER,
     )

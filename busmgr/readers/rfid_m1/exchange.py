@@ -1,95 +1,218 @@
 """Matching RFID-M1 replies to requests."""
 
-from typing import TypeVar
+import struct
+from dataclasses import replace
+from typing import Any, TypeVar
 
-from busmgr.bus import Done, Match, Send, Step
+from busmgr.bus import Done, Match, Repeat, Send, Step
 from busmgr.readers.framing import FramedExchange
-from busmgr.readers.rfid_m1 import commands, frames
+from busmgr.readers.rfid_m1 import commands, frames, results
 from busmgr.readers.rfid_m1.commands import M1Command
 from busmgr.readers.rfid_m1.frames import Reply
+from busmgr.readers.rfid_m1.link import FIRST_SEQUENCE, Link
 from busmgr.readers.rfid_m1.status import Status
 
 T = TypeVar("T")
 
-
-class Sequence:
-    """One reader's SEQ byte, and whether that reader has shown that it echoes it."""
-
-    def __init__(self) -> None:
-        self._last = 0xF0
-        self.forget()
-
-    def forget(self) -> None:
-        self.echoed = False
-        self._matched: int | None = None
-
-    def advance(self) -> int:
-        self._last = 0x80 | (self._last + 0x10) & 0x70
-        return self._last
-
-    def observe(self, sent: int, received: int) -> None:
-        # One match may be firmware that always answers with the same byte; two in a row are not.
-        self.echoed = sent == received and self._matched not in (None, sent)
-        self._matched = sent if sent == received else None
+_MOST_RENEWALS = 2
 
 
 class M1Exchange(FramedExchange[Reply, T]):
+    """One command, and then a fence if its reply could have been a UID that was sent unasked."""
+
     operation: M1Command[T]
     start_byte = frames.STX
     parse = staticmethod(frames.parse_reply)
+    _frame: Reply | None = None
 
-    def __init__(
-        self, command: M1Command[T], arguments: bytes, address: int, sequence: Sequence
-    ) -> None:
+    def __init__(self, command: M1Command[T], arguments: bytes, address: int, link: Link) -> None:
         self.operation = command
         self.arguments = arguments
         self._address = address
-        self._sequence = sequence
+        self._link = link
+
+    @property
+    def reply(self) -> bytes:
+        return frames.encode_reply(*self._frame) if self._frame else b""
 
     def request(self) -> Send:
-        command, sequence = self.operation, self._sequence
-        self._sent = sequence.advance()
-        self.match = Match.REQUEST if sequence.echoed else Match.READER
-        frame = frames.encode_request(
-            self._sent, self._address, command.code[0], command.time_byte, self.payload()
-        )
-        return Send(frame, command.reply_size + frames.REPLY_OVERHEAD, command.device_time)
+        self._candidates: list[Reply] | None = None
+        self._called_damaged = False
+        self._renewals = 0
+        self._sent = self._fence_sent = self._link.sequence.advance()
+        self.match = Match.REQUEST if self._link.sequence.echoed else Match.READER
+        return self._ask(self.operation, self._sent, self.payload())
 
     def payload(self) -> bytes:
         """The data field of the request that is about to go out."""
         return self.arguments
 
     def on_frame(self, frame: Reply) -> Step[T]:
-        sequence, address, status, data = frame
-        if address != self._address and not self._may_answer_from(address):
+        if not self._may_answer_from(frame.address):
             return self.stray()
-        if not self._sequence.echoed:
-            self._sequence.observe(self._sent, sequence)
-        elif sequence != self._sent:
+        return self._on_own_frame(frame) or self._renew_wait()
+
+    def sent(self) -> None:
+        self._is_sent = True
+
+    def _renew_wait(self) -> Send | None:
+        """That may have answered an earlier request, and the reader only now turns to this one."""
+        if not self._is_sent or self._renewals == _MOST_RENEWALS:
+            return None
+        self._renewals += 1
+        return replace(self._request, data=b"")
+
+    def _on_own_frame(self, frame: Reply) -> Step[T]:
+        sequence = self._link.sequence
+        if sequence.echoed:
+            if frame.sequence != self._sent and not self._is_awaited_too(frame):
+                return self.stray()
+        elif self._candidates is None:
+            sequence.observe(self._sent, frame.sequence)
+        if self._candidates is not None:
+            return self._before_the_fence(frame, self._candidates)
+        return self._on_reply(frame)
+
+    def expired(self) -> Step[T]:
+        garbled = self.discarded.bad_frames or self.discarded.noise_bytes > 2
+        if self._called_damaged and self._candidates is None and not garbled:
+            raise Status.error_for(Status.CHKSUM_ERR)
+        return None
+
+    def _handle(self, frames: list[Reply]) -> Step[T]:
+        self._link.batches += len(frames) > 1
+        return super()._handle(frames)
+
+    def _ask(self, command: M1Command[Any], sequence: int, data: bytes) -> Send:
+        code, size = command.code[0], command.reply_size + frames.REPLY_OVERHEAD
+        frame = frames.encode_request(sequence, self._address, code, command.time_byte, data)
+        self._request = Send(frame, size, command.device_time, usual_time=command.usual_time)
+        self._is_sent = False
+        return self._request
+
+    def _is_awaited_too(self, frame: Reply) -> bool:
+        return frame.sequence == self._fence_sent
+
+    def _on_reply(self, frame: Reply) -> Step[T]:
+        command, echoed = self.operation, self._link.sequence.echoed
+        if frame.status == Status.CHKSUM_ERR and command.repeat is Repeat.NEVER and not echoed:
+            # It may be about someone else's frame, so hear the reader out before a second debit.
+            self._called_damaged, self._frame = True, frame
+            return None
+        if frame.status:
+            return self._conclude(frame)
+        if not echoed and is_identity(frame) != (command is commands.GET_SERIAL_NUMBER):
             return self.stray()
-        self._frame = frame
-        if self.operation.selects and status in (0, commands.MORE_LEVELS):
-            return self.decoded(bytes([status]) + data)
-        return self._refused(status) if status else self.decoded(data)
+        if not self._could_be_unasked(frame):
+            return self._conclude(frame)
+        return self._send_fence(frame) if self._fits(frame) else self.stray()
 
-    @property
-    def reply(self) -> bytes:
-        return frames.encode_reply(*self._frame) if hasattr(self, "_frame") else b""
+    def _send_fence(self, frame: Reply) -> Send:
+        self._candidates, self._fence_sent = [frame], self._link.sequence.advance()
+        return self._ask(commands.GET_SERIAL_NUMBER, self._fence_sent, b"")
 
-    def _refused(self, status: int) -> Step[T]:
-        raise Status.error_for(status)
+    def _before_the_fence(self, frame: Reply, candidates: list[Reply]) -> Step[T]:
+        """A reader answers in order, so the true reply is among those ahead of the fence's."""
+        if not is_identity(frame):
+            if frame.status == Status.CHKSUM_ERR or not self._fits(frame):
+                return self.stray()
+            candidates[:] = [*candidates[-3:], frame]
+            return None
+        likely = self._likeliest(candidates) or candidates
+        if len({(each.status, each.data) for each in likely}) == 1:
+            return self._conclude(likely[0])
+        self.discarded.bad_frames += 1
+        return None
+
+    def _likeliest(self, candidates: list[Reply]) -> list[Reply]:
+        return [each for each in candidates if not self._could_be_unasked(each)]
+
+    def _could_be_unasked(self, frame: Reply) -> bool:
+        if frame.status or not results.could_be_uid(frame.data) or is_identity(frame):
+            return False
+        if not self._link.sequence.echoed:
+            return True
+        # Such a frame has no SEQ to echo. To a poll, it tells the truth all the same.
+        return frame.sequence == FIRST_SEQUENCE and self.operation is not commands.HL_REQUEST
+
+    def _fits(self, frame: Reply) -> bool:
+        try:
+            if not frame.status:
+                self.operation.decode(self._contents(frame))
+        except (ValueError, struct.error):
+            return False
+        return True
+
+    def _conclude(self, frame: Reply) -> Step[T]:
+        self._frame, command = frame, self.operation
+        if frame.status and not (command.selects and frame.status == commands.MORE_LEVELS):
+            raise Status.error_for(frame.status)
+        if command.echoes is not None and frame.data != self.arguments[command.echoes]:
+            self.discarded.bad_frames += 1
+            return None
+        return self.decoded(self._contents(frame))
+
+    def _contents(self, frame: Reply) -> bytes:
+        return bytes([frame.status]) + frame.data if self.operation.selects else frame.data
 
     def _may_answer_from(self, address: int) -> bool:
-        renumbered = self.operation is commands.SET_ADDRESS and address == self.arguments[1]
-        return self._address == 0 or renumbered
+        if self.operation is commands.SET_ADDRESS:
+            return self._address in (0, address) or address == self.arguments[1]
+        return address == self._address if self._address else self._link.is_ours(address)
 
 
-class Fence(M1Exchange[bytes]):
-    """GetUserInfo, whose 32 bytes can pass neither for a UID nor for a block."""
+class Fence(M1Exchange[Any]):
+    """GetSerNum. Its reply ends with the sender's address, and no other command takes that."""
 
-    def __init__(self, address: int, sequence: Sequence) -> None:
-        super().__init__(commands.GET_USER_INFO, b"", address, sequence)
+    def __init__(self, address: int, link: Link) -> None:
+        super().__init__(commands.GET_SERIAL_NUMBER, b"", address, link)
 
-    def _refused(self, status: int) -> Step[bytes]:
-        # Any other refusal is the late reply that we are here to flush out.
-        return Done(b"") if status == Status.CMD_ERR else self.stray()
+    def _on_reply(self, frame: Reply) -> Step[Any]:
+        if not answers_fence(frame):
+            return self.stray()  # the late reply that we are here to flush out
+        self._frame = frame
+        return Done(None)
+
+
+class Search(M1Exchange[bytes]):
+    """MF_HLRequest. After one that timed out, the late UID counts too.
+
+    A slow reader is not known to be slow before its first tap, which may be over by the next try.
+    """
+
+    def request(self) -> Send:
+        request, link = super().request(), self._link
+        self._earlier, link.unanswered_search = link.unanswered_search, self._sent
+        return request
+
+    def _is_awaited_too(self, frame: Reply) -> bool:
+        is_late_uid = frame.sequence == self._earlier and not frame.status
+        return is_late_uid or super()._is_awaited_too(frame)
+
+    def _on_reply(self, frame: Reply) -> Step[bytes]:
+        is_ours = self._link.sequence.echoed and frame.sequence == self._sent
+        if self._earlier is not None and not is_ours and self._fits(frame):
+            # Or each poll could get the answer to the one before.
+            return self.stray() if is_identity(frame) else self._send_fence(frame)
+        return super()._on_reply(frame)
+
+    def _likeliest(self, candidates: list[Reply]) -> list[Reply]:
+        if self._earlier is None:
+            return super()._likeliest(candidates)
+        # The first search left the card awake, so that it ignored the second.
+        return [each for each in candidates if not each.status][-1:] or candidates[-1:]
+
+    def _conclude(self, frame: Reply) -> Step[bytes]:
+        self._link.unanswered_search = None
+        return super()._conclude(frame)
+
+
+def is_identity(frame: Reply) -> bool:
+    if frame.status or len(frame.data) not in (9, 10):
+        return False
+    # The reply to a broadcast may have 0 in its header.
+    return set(frame.data[8:]) <= {0, frame.address or max(frame.data[8:])}
+
+
+def answers_fence(frame: Reply) -> bool:
+    return is_identity(frame) or frame.status == Status.CMD_ERR

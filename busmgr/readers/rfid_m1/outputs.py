@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from busmgr.bus import Done
 from busmgr.readers.rfid_m1 import commands
-from busmgr.readers.rfid_m1.exchange import M1Exchange, Sequence
+from busmgr.readers.rfid_m1.exchange import M1Exchange
+from busmgr.readers.rfid_m1.link import Link
 
 
 @dataclass(slots=True)
@@ -20,7 +21,7 @@ class Outputs:
 class SetPort(M1Exchange[None]):
     """Sets the bits of a mask. The others are filled in as each attempt goes out, never sooner."""
 
-    def __init__(self, arguments: bytes, address: int, link: Sequence, outputs: Outputs) -> None:
+    def __init__(self, arguments: bytes, address: int, link: Link, outputs: Outputs) -> None:
         super().__init__(commands.SET_PORT, arguments, address, link)
         self._outputs = outputs
 

@@ -7,6 +7,7 @@ from busmgr.cards import Uid
 from busmgr.readers import fields
 
 _UID_SIZES = (4, 7, 10)
+_PADDED = 11
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +43,9 @@ def identity(data: bytes) -> Identity:
 
 
 def version(data: bytes) -> str:
-    return fields.text(data[1:])
+    if not data:
+        raise ValueError("no address")
+    return fields.text(data[1:]) if data[1:].strip(b"\0 \r\n") else ""
 
 
 def anticollision(data: bytes) -> Anticollision:
@@ -58,13 +61,33 @@ def short_uid(data: bytes) -> Uid:
     return Uid(fields.exactly(4)(data))
 
 
-def any_uid(data: bytes) -> Uid:
-    """A bare UID, or a length byte and the UID, perhaps padded to 11 bytes."""
-    if len(data) in _UID_SIZES:
-        return Uid(data)
-    if data and data[0] in _UID_SIZES and len(data) in (data[0] + 1, 11):
-        return Uid(data[1 : 1 + data[0]])
-    raise ValueError("not a UID")
+def could_be_uid(data: bytes) -> bool:
+    """Whether it is a bare UID, a length byte and the UID, or either padded to 11 bytes."""
+    size = len(data)
+    is_counted = size - 1 in _UID_SIZES and data[0] == size - 1
+    return (size in _UID_SIZES or size == _PADDED or is_counted) and any(data)
+
+
+def uid_reply(data: bytes) -> bytes:
+    if not could_be_uid(data) and len(data) not in _UID_SIZES:
+        raise ValueError("not a UID")
+    return data
+
+
+def uid_in(data: bytes, counted: bool | None) -> Uid | None:
+    """The UID in a `uid_reply`, or None if in doubt: its first byte can look like a length.
+
+    `counted` is whether this firmware's padded UIDs have a length byte, if that is known.
+    """
+    if len(data) != _PADDED:
+        return Uid(data if len(data) in _UID_SIZES else data[1:])
+    used = len(data.rstrip(b"\0"))
+    if data[0] in _UID_SIZES:
+        if counted:
+            return Uid(data[1 : 1 + data[0]])
+        if counted is None or used <= 1 + data[0]:
+            return None
+    return next((Uid(data[:size]) for size in _UID_SIZES if used <= size), None)
 
 
 def counted(data: bytes) -> bytes:
@@ -75,5 +98,5 @@ def counted(data: bytes) -> bytes:
 
 def unused_value(data: bytes) -> None:
     """The four zeros that follow a change of value, which some firmware may leave out."""
-    if len(data) not in (0, 4):
-        raise ValueError("wrong length")
+    if data not in (b"", bytes(4)):
+        raise ValueError("not zero")

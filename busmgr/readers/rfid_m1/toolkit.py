@@ -8,9 +8,9 @@ from busmgr.readers.framing import BadFrameError, NotAFrameError
 from busmgr.readers.probe import Probe, SkimStep
 from busmgr.readers.rfid_m1 import commands as c
 from busmgr.readers.rfid_m1 import frames, results
-from busmgr.readers.rfid_m1.exchange import Sequence
 from busmgr.readers.rfid_m1.frames import Reply, Request
 from busmgr.readers.rfid_m1.handle import RfidM1
+from busmgr.readers.rfid_m1.link import Sequence
 from busmgr.readers.rfid_m1.status import Status
 from busmgr.readers.toolkit import (
     Answer,

@@ -15,6 +15,8 @@ from busmgr.sim.reader import SimReader
 from busmgr.sim.readers.arguments import unpack
 
 _KINDS: dict[int, KeyKind] = {0x60: "A", 0x61: "B"}
+_FIRST_RADIO_CODE = 0x30
+_WIEGAND_ON = 0x10
 _LEDS = ("off", "red", "green", "both")
 _STATUS = {
     Failure.SILENT: Status.NOTAG_ERR,
@@ -35,10 +37,15 @@ class SimRfidM1(SimReader):
 
     Args:
         echoes_sequence: Whether replies carry the request's SEQ, as in later firmware.
-        uid_format: How the high-level request returns a UID: alone, after a length byte, or
-            after a length byte and padded to 11 bytes.
+        uid_format: How the high-level request returns a UID: alone, after a length byte, after
+            a length byte and padded to 11 bytes, or alone and filled with zeros to 11 bytes.
         hides_awake_cards: Whether the firmware repeats a request that an awake card ignored.
         separate_inputs: Whether GetPort shows the inputs alone, and not the outputs as well.
+        radio_time: The seconds that a radio command takes while a card is in the field.
+        answers_after_pattern: Whether it answers for the buzzer and a blinking LED at their end.
+        announces_cards: Whether, with Wiegand on, it sends the UID of each new card unasked. The
+            frame comes at the worst moment: just ahead of the next answer.
+        keeps_settings: Whether it answers a new address or speed with the old one.
     """
 
     handle = RfidM1
@@ -51,15 +58,28 @@ class SimRfidM1(SimReader):
         baudrate: int | None = None,
         device_time: float = 0.002,
         echoes_sequence: bool = True,
-        uid_format: Literal["bare", "counted", "padded"] = "bare",
+        uid_format: Literal["bare", "counted", "padded", "zero-filled"] = "bare",
         hides_awake_cards: bool = False,
         separate_inputs: bool = False,
+        radio_time: float | None = None,
+        answers_after_pattern: bool = False,
+        announces_cards: bool = False,
+        keeps_settings: bool = False,
     ) -> None:
         super().__init__(address, baudrate=baudrate, device_time=device_time)
         self.echoes_sequence = echoes_sequence
         self.uid_format = uid_format
         self.hides_awake_cards = hides_awake_cards
         self.separate_inputs = separate_inputs
+        self.radio_time = radio_time
+        self.answers_after_pattern = answers_after_pattern
+        self.announces_cards = announces_cards
+        self.keeps_settings = keeps_settings
+        self.damaged_requests = 0
+        """How many of the coming requests to answer with CHKSUM_ERR, and not carry out."""
+        self.radio_error: int | None = None
+        """The status that a search gives in place of its card, as at the edge of the field."""
+        self.version = "RFID-M1 V2.10"
         self.inputs = [False] * 8
         """Set an item to close a contact."""
         self.serial_number = b"SIM%05d" % self.address
@@ -81,6 +101,7 @@ class SimRfidM1(SimReader):
         self.baudrate = self._stored_baudrate or self.baudrate
         self.wiegand = self._stored_wiegand
         self.port = 0
+        self._announced: list[TypeACard] = []
         self._key = bytes(6)
 
     def _hear(self, data: bytes) -> None:
@@ -89,11 +110,30 @@ class SimRfidM1(SimReader):
                 continue
             command = commands.BY_CODE.get(request.command)
             if self._accept(command.name if command else f"0x{request.command:02X}"):
+                self._announce()
+                self._busy_for = 0.0
                 status, reply = self._obey(request.command, request.data)
                 sequence = request.sequence if self.echoes_sequence else 0x80
-                self._send(frames.encode_reply(sequence, self.address, status, reply))
+                frame = frames.encode_reply(sequence, self.address, status, reply)
+                self._send(frame, self._time_for(request.command) + self._busy_for)
+
+    def _time_for(self, code: int) -> float:
+        if self.radio_time is None or code < _FIRST_RADIO_CODE or not self.field.cards:
+            return self.device_time
+        return self.radio_time
+
+    def _announce(self) -> None:
+        if self.announces_cards and self.wiegand & _WIEGAND_ON:
+            earlier, self._announced = self._announced, self.field.powered(TypeACard)
+            for card in self._announced:
+                if card not in earlier:
+                    frame = frames.encode_reply(0x80, self.address, 0, self._formatted(card.uid))
+                    self._send(frame, 0, of_command=False)
 
     def _obey(self, code: int, data: bytes) -> tuple[int, bytes]:
+        if self.damaged_requests:
+            self.damaged_requests -= 1
+            return Status.CHKSUM_ERR, b""
         if code not in self._handlers:
             return Status.CMD_ERR, b""
         layout, handler = self._handlers[code]
@@ -112,7 +152,7 @@ class SimRfidM1(SimReader):
             0x06: ("?B8s", self._set_address),
             0x07: ("B", self._set_baudrate),
             0x09: ("", lambda: self.serial_number + bytes([self.address, 0])),
-            0x0A: ("", lambda: bytes([self.address]) + b"RFID-M1 V2.10"),
+            0x0A: ("", lambda: bytes([self.address]) + self.version.encode()),
             0x0B: ("32s", partial(setattr, self, "user_info")),
             0x0C: ("", lambda: self.user_info),
             0x12: ("B", self._store_wiegand),
@@ -120,8 +160,8 @@ class SimRfidM1(SimReader):
             0x21: ("B", partial(setattr, self, "port")),
             0x22: ("", self._get_port),
             0x24: ("B", self._set_led),
-            0x25: ("Bxx", self._set_led),
-            0x26: ("B5x", self._buzz),
+            0x25: ("BxB", self._blink),
+            0x26: ("6B", self._buzz),
             0x27: ("B", self._reset_field),
             0x30: ("B", self._request),
             0x31: ("", partial(self._anticollision, 1)),
@@ -151,11 +191,15 @@ class SimRfidM1(SimReader):
     def _set_address(self, check: bool, address: int, serial_number: bytes) -> bytes:
         if check and serial_number != self.serial_number:
             raise _StatusError(Status.PARA_ERR)
-        self.address = address
-        return bytes([address])
+        if not self.keeps_settings:
+            self.address = address
+        return bytes([self.address])
 
     def _set_baudrate(self, code: int) -> bytes:
-        self._stored_baudrate = (9600, 19200, 38400, 57600, 76800, 115200)[code]
+        speeds = (9600, 19200, 38400, 57600, 76800, 115200)
+        if self.keeps_settings:
+            return bytes([speeds.index(self.baudrate)])
+        self._stored_baudrate = speeds[code]
         return bytes([code])
 
     def _store_wiegand(self, mode: int) -> None:
@@ -168,19 +212,29 @@ class SimRfidM1(SimReader):
     def _set_led(self, bits: int) -> None:
         self.led = _LEDS[bits]
 
-    def _buzz(self, mode: int) -> None:
+    def _blink(self, bits: int, cycles: int) -> None:
+        self._set_led(bits)
+        if self.answers_after_pattern and cycles != 0xFF:
+            self._busy_for = cycles
+
+    def _buzz(self, mode: int, *pattern: int) -> None:
         self.beeps += {0: 0, 1: 1, 4: 1}[mode]
+        if self.answers_after_pattern and mode == 4:
+            self._busy_for = sum(pattern[:4]) * pattern[4] / 10
 
     def _reset_field(self, off_time: int) -> None:
         self.field.reset()
         self.field.on = off_time > 0
+        self._busy_for = off_time / 10_000
 
     def _request(self, mode: int) -> bytes:
         wake_all = {0x26: False, 0x52: True}[mode]
-        self._settle_cards()
+        self._start_search()
         return self.field.request(wake_all).to_bytes(2, "little")
 
-    def _settle_cards(self) -> None:
+    def _start_search(self) -> None:
+        if self.radio_error is not None and self.field.powered(TypeACard):
+            raise _StatusError(self.radio_error)
         if self.hides_awake_cards:
             self.field.settle()
 
@@ -236,15 +290,15 @@ class SimRfidM1(SimReader):
         self._stored_keys[_KINDS[mode], range(16)[slot]] = key
 
     def _hl_request(self, wake_all: bool) -> bytes:
-        self._settle_cards()
-        uid = self.field.activate(wake_all).uid
-        counted = bytes([len(uid)]) + uid
-        return {"bare": uid, "counted": counted, "padded": counted.ljust(11, b"\0")}[
-            self.uid_format
-        ]
+        self._start_search()
+        return self._formatted(self.field.activate(wake_all).uid)
+
+    def _formatted(self, uid: bytes) -> bytes:
+        data = bytes([len(uid)]) + uid if self.uid_format in ("counted", "padded") else uid
+        return data.ljust(11, b"\0") if self.uid_format in ("padded", "zero-filled") else data
 
     def _open(self, mode: int, block: int, uid: bytes) -> MifareClassic:
-        self._settle_cards()
+        self._start_search()
         found = self.field.activate(bool(mode & 1))
         if mode & 2 and found.uid[-4:] != uid:
             raise _StatusError(Status.MF_SERNRERR)

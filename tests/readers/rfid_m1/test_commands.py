@@ -1,12 +1,14 @@
 """Each command against bytes worked out from the manual, for a reader at address 1."""
 
 import re
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import pytest
 
 import busmgr
 from busmgr import Key, RfidM1, Uid
+from busmgr.errors import DamagedRequestError, NotAValueBlockError, RadioError
 from busmgr.readers.rfid_m1 import Anticollision, Balance, Blocks, Identity, Status, commands
 from tests.support import hexes, scripted
 
@@ -100,7 +102,7 @@ CASES = [
     ),
     (lambda m: m.hl_request(), "98 02 00 01 1A", OK_UID, UID),
     (lambda m: m.hl_request(), "98 02 00 01 1A", f"06 00 04 {ID} CC", UID),
-    (lambda m: m.hl_request(), "98 02 00 01 1A", f"0C 00 04 {ID} 000000000000 C6", UID),
+    (lambda m: m.hl_request(), "98 02 00 01 1A", f"0C 00 {ID} 00000000000000 C2", UID),
     (lambda m: m.hl_request(), "98 02 00 01 1A", f"08 00 {ID} 010203 C6", Uid(ID + "010203")),
     (lambda m: m.hl_request(), "98 02 00 01 1A", f"09 00 07 {ID} 010203 C0", Uid(ID + "010203")),
     (lambda m: m.power_save(b"\x07"), "35 02 00 07 B1", OK_5A, b"\x5a"),
@@ -116,14 +118,27 @@ CASES = [
 ]
 
 
-def framed(text):
-    return f"02 80 01 {text} 03"
+def framed(text, sequence=0x80):
+    """`text` ends with the BCC for SEQ 80."""
+    *body, bcc = hexes(text)
+    return bytes([0x02, sequence, 0x01, *body, bcc ^ 0x80 ^ sequence, 0x03])
+
+
+@asynccontextmanager
+async def introduced(sent, reply):
+    """A handle that has switched the field on, and seen that its reader echoes SEQ."""
+    resets = [(framed("27 02 00 64 C0", each), framed(OK, each)) for each in (0x80, 0x90)]
+    async with scripted(*resets, (framed(sent, 0xA0), framed(reply, 0xA0))) as bus:
+        door = RfidM1(bus, 1)
+        for _ in resets:
+            await door.reset_field()
+        yield door
 
 
 @pytest.mark.parametrize(("call", "sent", "reply", "result"), CASES, ids=[c[1][:14] for c in CASES])
 async def test_command(call, sent, reply, result):
-    async with scripted((framed(sent), framed(reply))) as bus:
-        assert await call(RfidM1(bus, 1)) == result
+    async with introduced(sent, reply) as door:
+        assert await call(door) == result
 
 
 def test_all_47_commands_are_pinned_and_documented():
@@ -159,24 +174,24 @@ async def test_internal_commands_need_insistence(code):
         (0x04, "TMO_ERR", busmgr.ReaderError),
         (0x05, "SEQ_ERR", busmgr.ReaderError),
         (0x06, "CMD_ERR", busmgr.ReaderError),
-        (0x07, "CHKSUM_ERR", busmgr.ReaderError),
+        (0x07, "CHKSUM_ERR", DamagedRequestError),
         (0x08, "INTR_ERR", busmgr.ReaderError),
         (0x11, "NOTAG_ERR", busmgr.NoCardError),
-        (0x12, "CRC_ERR", busmgr.ReaderError),
-        (0x13, "PARITY_ERR", busmgr.ReaderError),
-        (0x14, "BITCNT_ERR", busmgr.ReaderError),
-        (0x15, "BYTECNT_ERR", busmgr.ReaderError),
+        (0x12, "CRC_ERR", RadioError),
+        (0x13, "PARITY_ERR", RadioError),
+        (0x14, "BITCNT_ERR", RadioError),
+        (0x15, "BYTECNT_ERR", RadioError),
         (0x16, "CRD_ERR", busmgr.ReaderError),
         (0x20, "MF_AUTHERR", busmgr.AuthenticationError),
         (0x21, "MF_SERNRERR", busmgr.NoCardError),
         (0x22, "MF_NOAUTHERR", busmgr.AuthenticationError),
-        (0x23, "MF_VALFMT", busmgr.ReaderError),
+        (0x23, "MF_VALFMT", NotAValueBlockError),
         (0x24, "MF_VAL", busmgr.ReaderError),
     ],
 )
 async def test_status(code, name, kind):
     reply = framed(f"01 {code:02X} {code ^ 0x80:02X}")
-    async with scripted((framed("33 01 00 B3"), reply), name="lobby") as bus:
+    async with scripted((framed("33 01 00 B3"), reply), name="lobby", retries=0) as bus:
         with pytest.raises(kind, match=f"line lobby, reader door, Halt: .*{name}") as caught:
             await RfidM1(bus, 1, name="door").halt()
     assert (type(caught.value), caught.value.status) == (kind, Status[name])
@@ -208,6 +223,10 @@ async def test_an_unlisted_status_keeps_its_number():
         lambda m: m.authenticate(UID, 256),
         lambda m: m.read_blocks(4, 5),
         lambda m: m.read_blocks(255, 2),
+        lambda m: m.read_blocks(7, 2),
+        lambda m: m.write_blocks(7, bytes(32)),
+        lambda m: m.hl_read(6, 4),
+        lambda m: m.hl_write(6, bytes(64)),
         lambda m: m.write_blocks(4, b"short"),
         lambda m: m.write_blocks(4, "sixteen letters."),
         lambda m: m.decrement(5, -1),
@@ -228,10 +247,10 @@ async def test_a_bad_argument_sends_nothing(call):
 
 
 async def test_a_high_level_command_checks_the_uid_that_comes_back():
-    sent = framed("93 0C 00 02 00 01 01020304 1E000000 07")
-    async with scripted((sent, framed(f"09 00 {ID} 46000000 81"))) as bus:
+    sent = "93 0C 00 02 00 01 01020304 1E000000 07"
+    async with introduced(sent, f"09 00 {ID} 46000000 81") as door:
         with pytest.raises(busmgr.OutcomeUnknownError, match="1EA68671 instead of 01020304"):
-            await RfidM1(bus, 1).hl_decrement(1, 30, uid="01020304", **IDLE)
+            await door.hl_decrement(1, 30, uid="01020304", **IDLE)
 
 
 async def test_an_unaddressed_handle_takes_any_sender():

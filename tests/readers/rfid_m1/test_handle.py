@@ -24,12 +24,17 @@ async def test_an_empty_poll_settles_to_one_exchange():
     assert list(r.sim.commands) == ["MF_HLRequest"]
 
 
-@pytest.mark.parametrize("uid_format", ["bare", "counted", "padded"])
-@pytest.mark.parametrize("uid", ["04A68671", "07112233445566", "0A112233445566778899"])
+@pytest.mark.parametrize("uid_format", ["bare", "counted", "padded", "zero-filled"])
+@pytest.mark.parametrize(
+    "uid",
+    ["1EA68671", "04A68671", "04112233445566", "04112233440000", "07112233445566", "0A" * 10],
+)
 async def test_uids_of_every_size(uid, uid_format):
     async with rig(SimRfidM1(uid_format=uid_format)) as r:
         r.sim.present(MifareClassic(uid))
-        assert (await r.door.poll()).uid == Uid(uid)
+        assert [(await r.door.poll()).uid for _ in range(3)] == [Uid(uid)] * 3
+        await r.door.halt()
+        assert await r.door.hl_request() == Uid(uid)
         async with r.door.mifare(KEY) as session:
             assert (session.uid, session.layout) == (Uid(uid), Layout.CLASSIC_1K)
 
@@ -57,10 +62,10 @@ async def test_a_late_block_never_answers_the_next_read(echoes, delay):
     assert blocks == [b"4" * 16, b"5" * 16] * 2
 
 
-async def test_a_late_version_is_not_taken_for_a_card():
+async def test_a_late_serial_number_is_not_taken_for_a_card():
     sim = SimRfidM1(echoes_sequence=False)
-    async with rig(sim, retries=0) as r:
-        r.line.inject(faults.Late(0.08), times=1)
+    async with rig(sim, retries=0, packet_timeout=0.2) as r:
+        r.line.inject(faults.Late(0.3), times=1)
         with pytest.raises(busmgr.ReplyTimeoutError):
             await r.door.identity()  # ten bytes, like a triple-size UID
         assert await r.door.poll() is None
