@@ -1,4 +1,4 @@
-"""Tap to event with thousands of readers, 32 to a line, taking turns with the barest possible poller."""
+"""Tap to event with thousands of readers, taking turns with the barest possible poller."""
 
 import asyncio
 import multiprocessing
