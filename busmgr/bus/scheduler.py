@@ -208,7 +208,7 @@ class Scheduler:
         health, is_fence = station.health, exchange is not ticket.exchange
         health.misses = 0  # or its next request would be held back
         if wire.slow_time is not None:
-            station.pace.answered(wire.slow_time)
+            station.pace.answered(wire.slow_time, exchange.match is not Match.REQUEST)
         if is_fence:
             self._fenced(ticket)
         elif not ticket.is_poll:
@@ -252,7 +252,7 @@ class Scheduler:
         station = ticket.station
         self._note_loss(ticket, exchange, now)
         station.health.missed()
-        station.pace.missed(station.health.misses)
+        station.pace.missed(station.health.misses, miss.discarded.stray_frames > 0)
         if station.health.misses == 1:
             self._dying_until = now + _DYING_TOGETHER
         self.queue.note_miss(ticket, started, max(now, self._quiet_until))

@@ -7,12 +7,12 @@ import pytest
 import busmgr
 from busmgr.sim import SimRfidM1, faults
 from tests.benchmarks import blind_doors
-from tests.benchmarks.blind_doors import RFID_M1, SL500
+from tests.benchmarks.blind_doors import ACG, RFID_M1, SL500
 from tests.support import now, polling, rig
 
 pytestmark = pytest.mark.looptime
 
-each_layout = pytest.mark.parametrize("layout", [RFID_M1, SL500], ids=str)
+each_layout = pytest.mark.parametrize("layout", [RFID_M1, SL500, ACG], ids=str)
 
 
 @each_layout

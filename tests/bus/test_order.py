@@ -136,6 +136,8 @@ async def test_cancelling_a_session_frees_its_reader(delay):
     card = MifareClassic("1EA68671")
     card.set_value(5, 100)
     async with rig(*readers(1)) as r:
+        await r.door.poll()
+        await asyncio.sleep(0.1)
         r.sim.present(card)
         with anyio.move_on_after(delay):
             async with r.door.mifare(KEY) as session:

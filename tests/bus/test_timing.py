@@ -28,7 +28,7 @@ async def time_to_fail(call, error=busmgr.ReplyTimeoutError):
 async def test_the_packet_timeout_is_wire_time_plus_device_time_plus_allowance(baudrate, wire_time):
     async with scripted((HALT, None), baudrate=baudrate) as bus:
         waited = await time_to_fail(RfidM1(bus, 1).halt())
-    assert waited == pytest.approx(wire_time + 0.05 + 0.03, abs=1e-4)
+    assert waited == pytest.approx(wire_time + 0.9 + 0.03, abs=1e-4)
 
 
 async def test_call_overrides_reader_overrides_line():

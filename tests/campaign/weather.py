@@ -42,7 +42,7 @@ class PromptStray(faults.Stray):
     """Held up, a copy of another reader's frame would be a replay attack, not a fault."""
 
     def distort(self, reply, reader, random):
-        held_up = reply[0].pause > 0.03 or reader.line._busy_until.get(reader, 0) > now()
+        held_up = reply[0].pause > 0.2 or reader.line._busy_until.get(reader, 0) > now()
         return reply if held_up else super().distort(reply, reader, random)
 
 

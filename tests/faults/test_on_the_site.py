@@ -43,12 +43,12 @@ async def test_dead_readers(variant):
     async with managed(line) as (manager, _):
         doors = list(manager.readers.values())
         await asyncio.sleep(10)
-        pace = await exchanges_in(5, doors[8:])
+        pace = await exchanges_in(12, doors[8:])
         for sim in line.readers[:8]:
             sim.power_off()
         while any(door.online for door in doors[:8]):
             await asyncio.sleep(1)
-        assert await exchanges_in(15, doors[8:]) >= 3 * pace
+        assert await exchanges_in(24, doors[8:]) >= 2 * pace
         for sim in line.readers[:8]:
             sim.power_on()
         await asyncio.sleep(15)
