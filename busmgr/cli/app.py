@@ -8,6 +8,7 @@ from busmgr.cli.captures import commands as captures
 from busmgr.cli.cards import commands as cards
 from busmgr.cli.control import commands as control
 from busmgr.cli.daemon import commands as daemon
+from busmgr.cli.keys import commands as keys
 from busmgr.cli.lines import commands as lines
 from busmgr.cli.shared import signals
 from busmgr.cli.shared.errors import reporting_errors
@@ -27,7 +28,7 @@ app = typer.Typer(
 )
 
 # In the order in which an installer meets them.
-for group in lines, watch, daemon, control, captures, simulator:
+for group in lines, keys, watch, daemon, control, captures, simulator:
     for command in group.COMMANDS:
         app.command()(reporting_errors(command))
 app.add_typer(cards.app, name="card")

@@ -42,8 +42,6 @@ class ChannelKey:
     @hides_locals
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file of 32 hex digits, as `busmgr set-key` writes it, or raise `ConfigError`."""
-        # A key that was given in a path's place must not be quoted.
-        name = re.sub(r"(?i)(?:[0-9a-f]{2}[\s:-]?){16}", "<hidden>", os.fspath(path))
         try:
             return cls(_read(Path(path)))
         except FileNotFoundError:
@@ -52,7 +50,7 @@ class ChannelKey:
             problem = f"cannot be read: {error.strerror}"
         except ValueError as error:
             problem = f"is of no use: {error}"
-        raise ConfigError(f"the key file {name} {problem}")
+        raise ConfigError(f"the key file {without_keys(os.fspath(path))} {problem}")
 
     @property
     def is_default(self) -> bool:
@@ -90,6 +88,11 @@ class OutgoingKey(ChannelKey):
 
 
 DEFAULT_KEY = OutgoingKey(_DEFAULT)
+
+
+def without_keys(path: str) -> str:
+    """A key that was given in the place of a file's name must not be quoted."""
+    return re.sub(r"(?i)(?:[0-9a-f]{2}[\s:-]?){16}$", "<hidden>", path)
 
 
 def _read(path: Path) -> str:

@@ -49,7 +49,7 @@ _NO_CHANNEL = (
     "the reader refuses the secure channel, so it has no key or no support for one; "
     "put it in install mode, and run busmgr set-key"
 )
-_NEEDS_KEY = "the reader talks only over the secure channel; give its key in place of insecure"
+_NEEDS_KEY = "the reader talks only over the secure channel; give its key as key_file or --key-file"
 
 
 @dataclass(slots=True, eq=False)
