@@ -6,7 +6,7 @@ from busmgr.sim.cards.classic import MifareClassic
 from busmgr.sim.cards.desfire import Desfire
 from busmgr.sim.cards.iso15693 import Iso15693Tag, Srf55v
 from busmgr.sim.cards.shc1102 import Shc1102
-from busmgr.sim.cards.smartcard import SmartCard
+from busmgr.sim.cards.smartcard import Phone, SmartCard
 from busmgr.sim.cards.st import Sr176, Srix4k
 from busmgr.sim.cards.type_b import At88rf020, TypeBCard
 from busmgr.sim.cards.ultralight import Ntag, Ultralight, UltralightC, UltralightEv1
@@ -26,6 +26,7 @@ __all__ = [
     "Iso15693Tag",
     "MifareClassic",
     "Ntag",
+    "Phone",
     "Pty",
     "Shc1102",
     "SimAcgDual",

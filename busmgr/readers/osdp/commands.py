@@ -121,7 +121,7 @@ _data = f.octets("data", range(frames.LONGEST))
 _size = f.number("the file's size", range(2**32), 4)
 
 # fmt: off
-POLL = _declare(0x60, "POLL", (), (), bool, _ANY_SIZE)  # whether it brought a report
+POLL = _declare(0x60, "POLL", (), (), bool, 48)  # whether it brought a report
 ID = _declare(0x61, "ID", (_zero,), (Code.PDID,), results.Identity.decode, 16)
 CAP = _declare(0x62, "CAP", (_zero,), (Code.PDCAP,), results.Capabilities, _ANY_SIZE)
 LSTAT = _declare(0x64, "LSTAT", (), (Code.LSTATR,), results.LocalStatus.decode, 16)

@@ -24,9 +24,10 @@ from busmgr.readers.osdp.secure import BLOCK
 
 T = TypeVar("T")
 
-# Time for two more tries before a reader forgets its session, and longer than a round of 127
-# readers at 9600 baud, so that even there it does not take the place of ordinary polls.
-KEEP_ALIVE_AFTER = 5.0
+# It leaves five seconds for further tries, and for the timeouts of neighbours that have just died.
+_KEEP_ALIVE_AFTER = 3.0
+# A round may take longer than that, but never this long: 127 readers at 9600 baud need 4.5 s.
+_LATEST_KEEP_ALIVE = 5.0
 _MOST_REPORTS_A_POLL = 8
 _TIMED_LED = 2
 _SOUND, _SILENCE = 2, 1
@@ -50,8 +51,7 @@ class OsdpDriver(Driver):
         self.link = Link(address, key, self._deliver, channel.warn)
         self.listener = Listener(channel, keypad)
         self.features |= {"keypad"} if keypad else set()
-        self._generation = channel.health.generation
-        channel.keep_alive(KEEP_ALIVE_AFTER, lambda: self.exchange(c.POLL, b""))
+        self._generation: int | None = None
 
     def conflicts(self, address: int) -> Mapping[str, str]:
         return {ANY_OTHER: _OWN_LINE}
@@ -64,6 +64,7 @@ class OsdpDriver(Driver):
         if self._generation != channel.health.generation:
             self._generation = channel.health.generation
             self.link.read_state_again()
+            self._arrange_keep_alive()
         return OsdpExchange(self.link, command, arguments, channel.now)
 
     async def perform(self, command: Command[T], arguments: bytes) -> T:
@@ -127,6 +128,13 @@ class OsdpDriver(Driver):
             self.output_numbers = range(has.count(Function.OUTPUTS))
             listed = {name for name, function in _FEATURES.items() if has[function].level}
             self.features = self.features.difference(_FEATURES) | listed
+
+    def _arrange_keep_alive(self) -> None:
+        """Later than a round of polls, or on a full, slow line it would crowd everything out."""
+        line = self.channel.line
+        round_time = len(line.stations) * 2 * frames.OVERHEAD * line.settings.character_time
+        after = min(max(_KEEP_ALIVE_AFTER, 1.5 * round_time), _LATEST_KEEP_ALIVE)
+        self.channel.keep_alive(after, lambda: self.exchange(c.POLL, b""))
 
     # Signals. Each waits for the capabilities inside `prepared`, where nothing overtakes it.
 

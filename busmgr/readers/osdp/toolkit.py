@@ -21,13 +21,14 @@ _NAMES = {code.value: code.name for code in Code}
 _DECODERS = {
     command.replies[0]: command.decode for command in c.BY_CODE.values() if command.replies
 }
-# What OSDP allows a reply beyond the slowest of the other protocols.
-_EXTRA_PATIENCE = 0.1
 
 
 class OsdpToolkit(Toolkit):
     models = (Osdp,)
     poll_cost = PollCost(size=2 * frames.OVERHEAD)
+    extra_patience = 0.1
+    mixes = False
+    checksum_from_end = 1
     shortest_secret = 1
     key_remarks: ClassVar[Mapping[str, str]] = {"key_file": "make it with busmgr set-key"}
 
@@ -64,7 +65,7 @@ class OsdpToolkit(Toolkit):
     async def call(self, probe: Probe, address: int | None) -> Heard:
         """Some readers ignore ID until polled, so a silent call is followed by a poll."""
         address = frames.BROADCAST if address is None else address
-        wait = probe.patience + _EXTRA_PATIENCE
+        wait = probe.patience + self.extra_patience
         if self._was_silent:
             self._was_silent = False
             if not await probe.ask(_poll(address), wait, until=self.is_answered):

@@ -283,7 +283,7 @@ async def test_a_program_that_seldom_polls_keeps_its_session_and_its_cards():
             await asyncio.sleep(60)
         cards = [await it.door.poll() for _ in range(4)]
         assert [card and card.number for card in cards] == [0, 1, 2, None]
-        assert longest_gap() < 5.1 and it.sim.handshakes == 1
+        assert longest_gap() < 3.1 and it.sim.handshakes == 1
         it.door.detach()
         it.line.requests.clear()
         await asyncio.sleep(60)
@@ -304,7 +304,7 @@ async def test_lost_keep_alives_are_tried_again_in_time():
 
 @virtual_time
 async def test_a_keep_alive_may_get_the_reply_that_a_caller_waits_for():
-    async with rig(packet_timeout=3) as it:
+    async with rig(packet_timeout=2) as it:
         await it.door.beep()
         it.line.inject(faults.DropReply(), times=2)
         await it.door.beep()
