@@ -66,6 +66,7 @@ class AccessBits:
 
     @classmethod
     def from_bytes(cls, data: bytes | str) -> Self:
+        """From bytes 6 to 8 of a trailer. Raises `ValueError` if the inverted copies differ."""
         raw = as_bytes(data, "access bits")
         if len(raw) != 3:
             raise ValueError(f"access bits take 3 bytes, not {len(raw)}")
@@ -96,4 +97,5 @@ class AccessBits:
 
     @property
     def trailer_rights(self) -> TrailerRights:
+        """The rights to the trailer itself."""
         return _TRAILER_RIGHTS[self.trailer]

@@ -56,8 +56,7 @@ class Card:
             return None if self.family == "unknown" else self.family
         by_atqa = _TYPE_BY_ATQA.get((self.atqa, len(self.uid)))
         if self.sak is None:
-            # A phone may give any ATQA, and half a UID comes with half an answer.
-            return None if self.is_random or self.partial else by_atqa
+            return None if self.is_random else by_atqa  # a phone may give any ATQA
         if self.sak in _LAYOUT_BY_SAK:
             return _TYPE_BY_LAYOUT[_LAYOUT_BY_SAK[self.sak]]
         return by_atqa if (by_atqa, self.sak) == ("desfire", 0x20) else _TYPE_BY_SAK.get(self.sak)
@@ -65,6 +64,8 @@ class Card:
     @property
     def partial(self) -> bool:
         """Whether `uid` is only the start of a longer UID, which many cards may share."""
+        if self.atqa is not None and not self.atqa & _ATQA_UID_SIZE_BITS:
+            return False  # against the standard, a few whole UIDs begin with the cascade tag
         return self.family == "iso14443a" and len(self.uid) == 4 and self.uid[0] == CASCADE_TAG
 
     def could_be(self, other: "Card | None") -> bool:

@@ -18,14 +18,17 @@ class Layout(Enum):
 
     @property
     def sectors(self) -> range:
+        """The numbers of its sectors."""
         return range(self.value)
 
     @property
     def blocks(self) -> range:
+        """The numbers of its blocks."""
         return range(blocks_of(self.value - 1).stop)
 
 
 def sector_of(block: int) -> int:
+    """The sector that a block is in."""
     if not isinstance(block, int) or not 0 <= block <= 255:
         raise ValueError(f"block must be a whole number from 0 to 255, not {block!r}")
     if block < _SMALL_BLOCKS:
@@ -34,6 +37,7 @@ def sector_of(block: int) -> int:
 
 
 def blocks_of(sector: int) -> range:
+    """A sector's blocks, of which the last is its trailer."""
     if not isinstance(sector, int) or sector not in Layout.CLASSIC_4K.sectors:
         raise ValueError(f"sector must be a whole number from 0 to 39, not {sector!r}")
     if sector < _SMALL_SECTORS:
@@ -48,4 +52,5 @@ def trailer_of(sector: int) -> int:
 
 
 def is_trailer(block: int) -> bool:
+    """Whether a block is the last of its sector."""
     return block == trailer_of(sector_of(block))

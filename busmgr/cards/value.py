@@ -7,6 +7,7 @@ _FORMAT = struct.Struct("<iiiBBBB")
 
 
 def encode_value(value: int, address: int) -> bytes:
+    """The sixteen bytes of a value block. `address` is by custom the block's own number."""
     if not isinstance(value, int) or value not in VALUES:
         raise ValueError(f"a value must be a signed 32-bit whole number, not {value!r}")
     return _FORMAT.pack(value, ~value, value, *(address, address ^ 0xFF) * 2)

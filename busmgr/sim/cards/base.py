@@ -27,6 +27,8 @@ class CardError(Exception):
 
 
 class SimCard:
+    """Anything that can be held to a simulated reader."""
+
     family: ClassVar[Family]
 
     def __init__(self, uid: bytes | str) -> None:
@@ -62,6 +64,7 @@ class TypeACard(SimCard):
         self._level = 1
 
     def reset(self) -> None:
+        """Lose power, and with it a halt."""
         self._asleep = State.IDLE
         self.drop_out()
 
@@ -78,6 +81,7 @@ class TypeACard(SimCard):
         return False
 
     def anticollision(self, level: int) -> bytes | None:
+        """Its four bytes of UID at this cascade level, if it is taking part."""
         if self.state is State.READY and level == self._level:
             return self._parts[level - 1]
         self.drop_out()
@@ -95,10 +99,12 @@ class TypeACard(SimCard):
         return self.sak
 
     def halt(self) -> None:
+        """Sleep until a request wakes all cards."""
         if self.state is State.ACTIVE:
             self._asleep = State.HALTED
         self.drop_out()
 
     def refuse(self, failure: Failure) -> CardError:
+        """Drop out, and give the error to raise."""
         self.drop_out()
         return CardError(failure)

@@ -1,7 +1,9 @@
 """A MIFARE Classic card, with its keys, access conditions and value blocks."""
 
+from hashlib import sha256
 from typing import Self
 
+from busmgr._secrecy import hides_locals
 from busmgr.cards import (
     BLOCK_SIZE,
     AccessBits,
@@ -14,6 +16,8 @@ from busmgr.cards import (
     sector_of,
     trailer_of,
 )
+from busmgr.cards.dump import Row, TagDump, whole, zero_filled
+from busmgr.cards.dump_formats import read_dump
 from busmgr.cards.key import FACTORY_KEY
 from busmgr.cards.layout import ACCESS, KEY_A, KEY_B
 from busmgr.cards.value import VALUES
@@ -44,15 +48,23 @@ class MifareClassic(TypeACard):
         self._buffer: bytes | None = None
 
     @classmethod
-    def from_dump(cls, dump: bytes) -> Self:
-        """A card holding the contents of a raw .mfd file."""
-        layouts = {len(layout.blocks) * BLOCK_SIZE: layout for layout in Layout}
-        if len(dump) not in layouts:
-            raise ValueError(f"a raw dump has 320, 1024 or 4096 bytes, not {len(dump)}")
-        # After a 4-byte UID comes its XOR. A 7-byte one has none, and is followed by SAK and ATQA.
-        double_size = xor(dump[:5]) or (dump[8] & 0xC0 == 0x40 and dump[6] not in (0x02, 0x04))
-        card = cls(dump[: 7 if double_size else 4], layouts[len(dump)])
-        card.blocks = [dump[at : at + BLOCK_SIZE] for at in range(0, len(dump), BLOCK_SIZE)]
+    @hides_locals
+    def from_dump(cls, dump: bytes | str) -> Self:
+        """The card in the contents of a raw .mfd or .bin, an .eml, .json, .mct or .nfc file.
+
+        Data that was not read is zeros, and a key that was not read is one that nobody has.
+        """
+        if isinstance(found := read_dump(dump), TagDump):
+            raise ValueError("this is the dump of an Ultralight or NTAG; see Ultralight.from_dump")
+        if found.uid is None:
+            raise ValueError("block 0 was not read, so the dump does not give the card's UID")
+        card = cls(found.uid, found.layout)
+        for block in found.layout.blocks:
+            row = found.block(block)
+            if is_trailer(block):
+                card.blocks[block] = _completed(row, card.blocks[block], card.uid)
+            elif block or whole(row):
+                card.blocks[block] = zero_filled(row)
         return card
 
     # For tests: these go straight to the memory.
@@ -60,22 +72,27 @@ class MifareClassic(TypeACard):
     def set_keys(
         self, sector: int, key_a: Key, key_b: Key, access: AccessBits | None = None
     ) -> None:
+        """Give a sector its keys, and access bits that are by default a new card's."""
         bits = bytes(access or AccessBits())
         self.blocks[trailer_of(sector)] = bytes(key_a) + bits + b"\x69" + bytes(key_b)
 
     def set_value(self, block: int, value: int) -> None:
+        """Format a block as a value block."""
         self.blocks[block] = encode_value(value, block)
 
     def value(self, block: int) -> int:
+        """The balance in a value block."""
         return decode_value(self.blocks[block])
 
     # For readers: these obey the card's state and its access conditions.
 
     def drop_out(self) -> None:
+        """Also forget the login, and any value not yet transferred."""
         super().drop_out()
         self._login = self._buffer = None
 
     def authenticate(self, block: int, kind: KeyKind, key: bytes) -> None:
+        """Log in to a block's sector."""
         if block not in self.layout.blocks:
             raise self.refuse(Failure.WRONG_KEY)
         sector = sector_of(block)
@@ -84,6 +101,7 @@ class MifareClassic(TypeACard):
         self._login, self._buffer = (sector, kind), None
 
     def read(self, block: int) -> bytes:
+        """A block, with zeros for the keys that a trailer may not show."""
         access, kind = self._access(block)
         data = self.blocks[block]
         if not is_trailer(block):
@@ -93,6 +111,7 @@ class MifareClassic(TypeACard):
         return bytes(6) + data[ACCESS] + key_b
 
     def write(self, block: int, data: bytes) -> None:
+        """A block. Of a trailer, only the parts that this key may change are written."""
         access, kind = self._access(block)
         self._require(block != 0 and len(data) == BLOCK_SIZE)
         if not is_trailer(block):
@@ -110,21 +129,26 @@ class MifareClassic(TypeACard):
         )
 
     def read_value(self, block: int) -> int:
+        """The balance in a value block, as far as the key may read it."""
         try:
             return decode_value(self.read(block))
         except ValueError:
             raise self.refuse(Failure.NOT_A_VALUE) from None
 
     def increment(self, block: int, amount: int) -> None:
+        """Put a block's value plus an amount in the transfer buffer."""
         self._load(block, amount, "increment")
 
     def decrement(self, block: int, amount: int) -> None:
+        """Put a block's value less an amount in the transfer buffer."""
         self._load(block, -amount, "decrement")
 
     def restore(self, block: int) -> None:
+        """Put a block's value in the transfer buffer."""
         self._load(block, 0, "decrement")
 
     def transfer(self, block: int) -> None:
+        """Write the transfer buffer to a block."""
         self._require_right(block, "decrement")
         if self._buffer is None or block == 0:
             raise self.refuse(Failure.DENIED)
@@ -154,3 +178,11 @@ class MifareClassic(TypeACard):
     def _require(self, allowed: bool) -> None:
         if not allowed:
             raise self.refuse(Failure.DENIED)
+
+
+def _completed(trailer: Row, factory: bytes, uid: bytes) -> bytes:
+    """A dump's trailer. A key B that any reader could read out is not made up."""
+    access = whole(trailer[ACCESS]) or factory[ACCESS]
+    unknown = sha256(uid).digest()[:6]
+    key_b = whole(trailer[KEY_B]) or (bytes(6) if access[:3] == bytes(AccessBits()) else unknown)
+    return (whole(trailer[KEY_A]) or unknown) + access + key_b

@@ -1,11 +1,16 @@
 """MIFARE Ultralight, Ultralight C, Ultralight EV1 and NTAG21x tags."""
 
+from collections.abc import Callable
+from functools import partial
 from random import Random
 
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
 from cryptography.hazmat.primitives.ciphers import Cipher, modes
 
-from busmgr.cards.pages import LOCK_PAGE, ONE_TIME_PAGE
+from busmgr._secrecy import hides_locals
+from busmgr.cards.dump import TagDump
+from busmgr.cards.dump_formats import read_dump
+from busmgr.cards.pages import LOCK_PAGE, ONE_TIME_PAGE, USER_PAGES_BY_SIZE
 from busmgr.cards.pages import PAGE_SIZE as PAGE_SIZE
 from busmgr.cards.uid import cascade_parts
 from busmgr.readers import fields
@@ -41,6 +46,24 @@ class Ultralight(TypeACard):
         first, second = cascade_parts(self.uid)
         self.pages = [bytes(PAGE_SIZE)] * self._page_count
         self.pages[:3] = first[1:] + bytes([xor(first)]), second, bytes([xor(second), 0x48, 0, 0])
+
+    @staticmethod
+    @hides_locals
+    def from_dump(dump: bytes | str) -> "Ultralight":
+        """The tag in the contents of a raw .bin, an .eml, .json or .nfc file.
+
+        Its chip goes by the number of pages. For an odd number, it is the next larger one.
+        """
+        if not isinstance(found := read_dump(dump), TagDump):
+            raise ValueError("this is the dump of a MIFARE Classic; see MifareClassic.from_dump")
+        if not (size := min((size for size in _CHIPS if size >= found.size), default=0)):
+            raise ValueError(f"it has {found.size} pages; the largest simulated tag has 231")
+        tag = _CHIPS[size](found.uid)
+        # Another chip's settings would mean something else here.
+        end = size if size == found.size else USER_PAGES_BY_SIZE[len(tag.pages)].stop
+        for page in found.pages.keys() & range(end):
+            tag.pages[page] = found.page(page)
+        return tag
 
     def read(self, page: int) -> bytes:
         """Four pages, going on from page 0 after the last that may be read."""
@@ -141,6 +164,7 @@ class UltralightC(Ultralight):
 
     @property
     def key(self) -> bytes:
+        """Its 16 bytes of 3DES key."""
         return _reverse_halves(b"".join(self.pages[_KEY_PAGE:]))
 
     @key.setter
@@ -156,6 +180,7 @@ class UltralightC(Ultralight):
     # For readers: these obey the card's state.
 
     def drop_out(self) -> None:
+        """Also forget the authentication."""
         super().drop_out()
         self.authenticated, self._nonce = False, None
 
@@ -172,6 +197,7 @@ class UltralightC(Ultralight):
         self.authenticated = True
 
     def change_key(self, key: bytes) -> None:
+        """Store a new key, if its pages may be written."""
         if not self._may_write(_KEY_PAGE):
             raise self.refuse(Failure.UNAUTHENTICATED)
         self.key = key
@@ -189,6 +215,13 @@ class UltralightC(Ultralight):
 
     def _may_write(self, page: int) -> bool:
         return page < self._open_pages() and super()._may_write(page)
+
+
+_CHIPS: dict[int, Callable[[bytes], Ultralight]] = {
+    16: Ultralight,
+    **dict.fromkeys((_KEY_PAGE, 48), UltralightC),  # most dumps end before its key
+    **{size: partial(Ntag, chip=chip) for chip, (size, _) in _NTAGS.items()},
+}
 
 
 def _reverse_halves(key: bytes) -> bytes:

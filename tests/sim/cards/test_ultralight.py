@@ -1,7 +1,7 @@
 import pytest
 
 from busmgr.sim.cards.base import Failure, State
-from busmgr.sim.cards.ultralight import Ultralight, UltralightC
+from busmgr.sim.cards.ultralight import Ntag, Ultralight, UltralightC
 from tests.sim.cards.refusals import refusal
 from tests.support import hexes
 
@@ -77,3 +77,21 @@ def test_protection_may_cover_writes_alone(guarded):
     guarded.protect(4, reads=False)
     assert guarded.read(4) == bytes(16)
     assert refusal(guarded.write, 4, b"data") is Failure.DENIED
+
+
+def test_an_ntag_comes_formatted_and_hides_its_password():
+    tag = Ntag(UID, 213)
+    assert tag.read(3) == hexes("E1101200 0103A00C 340300FE 00000000")
+    tag.write(43, b"word")
+    assert tag.read(41) == hexes("000000FF 00000000 00000000 00000000")
+
+
+def test_an_ntags_later_pages_lock_in_pairs_and_its_password_guards_the_rest():
+    tag = Ntag(UID, 213)
+    for data in "02000000", "00000000":
+        tag.write(40, hexes(data))
+    tag.protect(30)
+    for page in 17, 20, 29:
+        tag.write(page, b"data")
+    assert {refusal(tag.write, page, b"data") for page in (18, 19, 30)} == {Failure.DENIED}
+    assert refusal(tag.read, 30) is Failure.DENIED and tag.read(29)[4:] == tag.read(0)[:12]
