@@ -1,3 +1,4 @@
+import asyncio
 import os
 import signal
 import socket
@@ -6,8 +7,13 @@ import pytest
 
 from busmgr.cli.simulator.console import Console
 from busmgr.cli.simulator.site import _may_link
-from busmgr.sim import MifareClassic, SimRfidM1
+from busmgr.service.config.reader import ReaderConfig
+from busmgr.sim import MifareClassic, SimLine, SimOsdp, SimRfidM1, Ultralight
+from tests.cards.dumps import flipper_tag, locker, mct
 from tests.cli.programs import busmgr, write_site
+from tests.models import each_model
+from tests.readers.osdp import rigs as osdp
+from tests.support import rig
 
 
 async def ready_config(sim):
@@ -94,10 +100,70 @@ async def test_a_card_from_a_dump_keeps_its_memory_and_is_in_one_place(console, 
         ("tap lifts", "did you mean 'lift'?"),
         ("tap lift 1234", "4, 7, 8 or 10 bytes"),
         ("tap lift 1EA68671 nan", "a tap lasts up to"),
-        ("hold lift missing.mfd", "not a raw .mfd file"),
+        ("hold lift missing.mfd", "no such file"),
+        ("hold lift ntag214", "did you mean 'ntag21"),
+        ("hold lift ntag213:1EA68671", "has 7 bytes"),
+        ("input lift 8 on", "no input '8'"),
+        ("input lift 0 open", "on or off"),
+        ("keys lift 1234#", "has no keypad"),
         ("hold 'lift", "quotation"),
     ],
 )
 async def test_a_bad_command_is_explained(console, command, problem):
     answer = await console.execute(command)
     assert answer.startswith("error: ") and problem in answer
+
+
+async def test_a_card_is_a_kind_or_any_dump(console, door, tmp_path):
+    (tmp_path / "card.mct").write_text(mct(locker()))
+    (tmp_path / "tag.nfc").write_text(flipper_tag(Ultralight("04112233445566")))
+    for card in "NTAG215", "4k:01020304", tmp_path / "card.mct", tmp_path / "tag.nfc":
+        assert (await console.execute(f"hold 'Front door' {card}")).endswith("is at Front door")
+    ntag, large, classic, tag = door.field.cards
+    assert (len(ntag.pages), len(large.blocks), str(large.uid)) == (135, 256, "01020304")
+    assert (classic.blocks, str(tag.uid)) == (locker().blocks, "04112233445566")
+
+
+@each_model
+@pytest.mark.looptime
+async def test_inputs_are_worked_and_outputs_shown_by_name(variant):
+    config = ReaderConfig(line="a", model="rfid-m1", inputs={"exit": 0}, outputs={"strike": 0})
+    async with rig(variant.sim()) as r:
+        console = Console({"door": r.sim}, print, {"door": config})
+        if not r.door.supports("inputs"):
+            assert "has no inputs" in await console.execute("input door 0 on")
+            return
+        assert await console.execute("input door exit on") == "input exit of door is on"
+        assert (await r.door.inputs())[0] and "exit=on" in await console.execute("show door")
+        await console.execute("input door 0 off")
+        pulse = asyncio.create_task(console.execute("input door exit pulse"))
+        seen = [(await r.door.inputs())[0], await pulse, (await r.door.inputs())[0]]
+        assert seen == [True, "input exit of door was pulsed", False]
+        assert "strike=off" in await console.execute("show door")
+        await r.door.output(0, True)
+        assert "strike=on" in await console.execute("show door")
+
+
+@pytest.mark.looptime
+async def test_an_osdp_reader_takes_cards_keys_inputs_and_tamper():
+    console = Console({"gate": (gate := SimOsdp(1))}, print)
+    keys = {"address": 1, "insecure": True, "keypad": True}
+    async with osdp.site(SimLine(gate), gate=keys) as site:
+        events = site.events()
+        await asyncio.sleep(2)
+        for command, fields in {
+            "tap gate 89D41B81": {"uid": bytes.fromhex("89D41B81")},
+            "wiegand gate 12 3456": {"facility": 12, "number": 3456},
+            "keys gate 1234#": {"keys": "1234"},
+            "input gate 1 on": {"input": 1, "active": True},
+            "tamper gate on": {"input": None, "active": True},
+        }.items():
+            answer = await console.execute(command)
+            assert not answer.startswith("error") and "1234" not in answer
+            async with asyncio.timeout(5):
+                async for event in events:
+                    if all(getattr(event, name, None) == fields[name] for name in fields):
+                        break
+        await site.readers["gate"].output(2, True)
+    assert "outputs 0=off 1=off 2=on 3=off" in await console.execute("show gate")
+    assert (await console.execute("wiegand gate 256 1")).startswith("error")

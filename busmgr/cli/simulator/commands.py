@@ -1,4 +1,4 @@
-"""The arguments of `demo`, `sim`."""
+"""The arguments of `demo` and `sim`."""
 
 from busmgr.cli.shared.options import ConfigFile
 
@@ -13,8 +13,8 @@ def demo() -> None:
 def sim(config: ConfigFile) -> None:
     """Serve a site's readers in software, for other programs.
 
-    Commands on standard input tap cards and cut power; type help for the list. It goes on serving
-    when the input ends, until quit, SIGINT or SIGTERM.
+    Commands on standard input tap cards, work inputs and cut power; type help for the list. It
+    goes on serving when the input ends, until quit, SIGINT or SIGTERM.
     """
     from busmgr.cli.simulator.site import run_simulator
 
