@@ -1,3 +1,4 @@
+import traceback
 from contextlib import asynccontextmanager
 
 import pytest
@@ -6,10 +7,10 @@ import busmgr
 from busmgr import Key
 from busmgr.cards import AccessBits, Layout
 from busmgr.commissioning.cards import KeyedCard
-from busmgr.commissioning.keys import parse_keys
-from busmgr.sim import MifareClassic, SimRfidM1, faults
-from tests.models import each_variant
-from tests.support import KEY, rig
+from busmgr.commissioning.keys import KeyList
+from busmgr.sim import MifareClassic, SimRfidM1, SimSl500, Ultralight, faults
+from tests.models import each_model, each_variant
+from tests.support import KEY, now, rig
 
 A, B, LOST = Key("A0A1A2A3A4A5"), Key("B0B1B2B3B4B5"), Key("0123456789AB")
 PURSE = AccessBits(data0=0b110, data1=0b011, data2=0b111, trailer=0b011)
@@ -24,10 +25,11 @@ def personal_card(layout=Layout.CLASSIC_1K):
 
 
 @asynccontextmanager
-async def keyed(sim, card, keys):
+async def keyed(sim, card, keys, **options):
     sim.present(card)
-    async with rig(sim) as line, line.door.mifare(KEY) as session:
-        yield KeyedCard(session, keys)
+    keys = keys if isinstance(keys, KeyList) else KeyList.of(map(bytes, keys))
+    async with rig(sim) as r, r.door.mifare(KEY, layout=Layout.CLASSIC_4K) as session:
+        yield KeyedCard(session, keys, **options)
 
 
 @each_variant
@@ -89,25 +91,97 @@ async def test_a_card_that_leaves_is_not_blamed_on_the_keys():
             await held.dump()
 
 
-def test_a_key_list_is_read_as_people_keep_it():
-    text = (
-        "# site keys\r\n\r\nffffffffffff\r\n  A0 A1 A2 A3 A4 A5  // lobby\r\n"
-        "b0:b1:b2:b3:b4:b5, # purse\n0xFFFFFFFFFFFF\n'01-23-45-67-89-AB',-- old"
-    )
-    assert parse_keys(text) == [KEY, A, B, LOST]
+def wrong_keys(count):
+    return [Key(f"{number:012}") for number in range(1, count + 1)]
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        "A0A1A2A3A4A",
-        "A0A1A2A3A4A5A6",
-        "A0A1A2A3A4AG",
-        "A0A1A2A3A4A5 B0B1B2B3B4B5",
-        "A0A1A2A3A4A5;B0B1B2B3B4B5",
-    ],
-)
-def test_a_bad_key_is_named_by_its_line_alone(line):
-    with pytest.raises(ValueError, match=r"^line 2 is not a key") as caught:
-        parse_keys(f"FFFFFFFFFFFF\n{line}")
-    assert "A0" not in str(caught.value)
+def watch_logins(card):
+    logins, authenticate = [], card.authenticate
+
+    def watched(block, kind, key):
+        logins.append((block // 4, kind, key))
+        authenticate(block, kind, key)
+
+    card.authenticate = watched
+    return logins
+
+
+@pytest.mark.looptime
+async def test_a_long_search_comes_last_and_says_truly_how_long_it_takes():
+    card, remarks, steps = personal_card(), [], []
+
+    def remark(text):
+        remarks.append((text, now(), [each.number for each in held.sectors if not each.whole]))
+
+    options = {"remark": remark, "progress": lambda *step: steps.append(step)}
+    async with keyed(SimSl500(), card, [KEY, A, *wrong_keys(400)], **options) as held:
+        await held.dump()
+        ((text, at, missing),) = remarks
+        assert text.startswith("Searching 402 keys for sector 1 takes up to") and missing == [1]
+        assert int(text.split()[-2]) == pytest.approx(now() - at, rel=0.1)
+    assert any(doing.endswith(" s left") and rest == [200, 402] for doing, *rest in steps)
+
+
+@pytest.mark.looptime
+async def test_a_key_found_far_down_is_next_tried_everywhere():
+    card = MifareClassic("1EA68671")
+    for sector in card.layout.sectors:
+        card.set_keys(sector, LOST, LOST)
+    logins = watch_logins(card)
+    async with keyed(SimSl500(), card, [*wrong_keys(50), LOST]) as held:
+        assert all(sector.whole for sector in await held.dump())
+    assert {sector for sector, _, key in logins if key == bytes(wrong_keys(50)[20])} == {0}
+
+
+@pytest.mark.looptime
+async def test_keys_from_a_dump_go_straight_to_their_sectors():
+    card, keys = MifareClassic("1EA68671"), wrong_keys(16)
+    for sector, key in enumerate(keys):
+        card.set_keys(sector, key, key)
+    logins = watch_logins(card)
+    placed = KeyList.placed((sector, "A", bytes(key)) for sector, key in enumerate(keys))
+    async with keyed(SimSl500(), card, placed, size=card.layout) as held:
+        assert all(sector.whole for sector in await held.dump())
+    assert set(logins) == {(sector, "A", bytes(key)) for sector, key in enumerate(keys)}
+
+
+@each_model
+@pytest.mark.looptime
+async def test_a_second_card_does_not_hide_a_4k(variant):
+    (sim := variant.sim()).present(MifareClassic("1EA68671"))
+    async with keyed(sim, MifareClassic("FE21D7E4", Layout.CLASSIC_4K), [KEY]) as held:
+        assert await held.read(200) == bytes(16)
+        assert (len(await held.dump()), held.size_is_assumed) == (40, False)
+
+
+@pytest.mark.looptime
+async def test_a_size_that_nothing_confirms_is_marked_as_assumed():
+    (mini := MifareClassic("1EA68671", Layout.MINI)).set_keys(0, LOST, LOST)
+    async with keyed(SimSl500(), mini, [KEY]) as held:
+        assert (len(await held.dump()), held.size_is_assumed) == (16, True)
+
+
+@each_model
+@pytest.mark.looptime
+@pytest.mark.parametrize(("layout", "block"), [(Layout.CLASSIC_1K, 64), (Layout.MINI, 20)])
+async def test_a_block_past_the_end_is_named(variant, layout, block):
+    async with keyed(variant.sim(), MifareClassic("1EA68671", layout), [KEY]) as held:
+        with pytest.raises(ValueError, match=f"^block {block} is past .* last is {block - 1}$"):
+            await held.read(block)
+
+
+@pytest.mark.looptime
+async def test_a_long_uid_that_no_key_opens_may_be_no_classic():
+    async with keyed(SimSl500(), Ultralight("04112233445566"), [KEY]) as held:
+        with pytest.raises(busmgr.AuthenticationError, match="may be no MIFARE Classic"):
+            await held.read(4)
+
+
+@pytest.mark.looptime
+async def test_a_search_that_fails_leaves_no_key_in_its_traceback():
+    async with keyed(sim := SimSl500(), personal_card(), [LOST]) as held:
+        sim.remove()
+        with pytest.raises(busmgr.NoCardError) as caught:
+            await held.dump()
+    shown = traceback.TracebackException.from_exception(caught.value, capture_locals=True)
+    assert repr(bytes(LOST))[2:-1] not in "".join(shown.format())

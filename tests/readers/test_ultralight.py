@@ -17,7 +17,7 @@ from tests.support import hexes, rig
 pytestmark = pytest.mark.looptime
 
 UID = "04112233445566"
-# From the data sheets: the pages that can be read, and the last one of user memory.
+# The pages that can be read, and the last one of user memory.
 CHIPS = {
     "ultralight": (lambda: Ultralight(UID), 16, 0x0F),
     "c": (lambda: UltralightC(UID), 44, 0x27),

@@ -1,163 +1,103 @@
-"""Carrying out the `busmgr card` commands."""
+"""What every `card` command does first: load the keys, wait for a card and tell its kind."""
 
 import asyncio
 import os
-import re
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
 
-from busmgr.cards import BLOCK_SIZE, Key, Layout, Uid, decode_value, encode_value, is_trailer
+from busmgr._secrecy import hides_locals
+from busmgr.cards import Card, Layout, Uid
 from busmgr.cards.key import FACTORY_KEY
-from busmgr.cli.cards.text import block_record, block_text, sector_lines, sector_record
-from busmgr.cli.shared.errors import Status, fail
-from busmgr.cli.shared.files import check_writable, read_input, save
+from busmgr.cli.cards.place import AnyReader, Reach
+from busmgr.cli.shared.files import as_text, read_bytes
 from busmgr.cli.shared.report import Report
-from busmgr.cli.shared.target import describe_target
-from busmgr.commissioning.cards import KeyedCard, Sector, await_card
-from busmgr.commissioning.keys import parse_keys
-from busmgr.errors import ReaderError
-from busmgr.readers import fields
-
-T = TypeVar("T")
+from busmgr.commissioning.cards import KeyedCard, await_card
+from busmgr.commissioning.keys import KeyList, parse_key_line, read_keys
+from busmgr.errors import NoCardError, ReaderError, UnsupportedError
+from busmgr.readers import UltralightSession
 
 _VARIABLE = "BUSMGR_KEYS"
+_TOO_MANY_KEYS = "a list that long takes days to try, so check the path, or give only likely keys"
+
+OnClassic = Callable[[KeyedCard], Awaitable[object]]
+OnTag = Callable[[UltralightSession], Awaitable[object]]
 
 
 class Desk:
-    """One reader and a list of keys. Every argument is checked before the port is opened."""
+    """One reader, and the card that is wanted there."""
 
-    def __init__(
-        self,
-        port: str,
-        model: str,
-        address: int | None,
-        baudrate: int | None,
-        keys: str | None,
-        uid: str | None,
-        wait: float,
-        as_json: bool,
-    ) -> None:
-        self._bus, handle = describe_target(port, model, address, baudrate)
-        self._reader = handle(self._bus, address)
-        self._keys = _load_keys(keys)
+    def __init__(self, reach: Reach, uid: str | None, wait: float, as_json: bool) -> None:
+        self.report = Report(as_json)
+        self._reach = reach
         self._uid = None if uid is None else Uid(uid)
         self._wait = wait
-        self._report = Report(as_json)
+        self._keys = KeyList.of([bytes(FACTORY_KEY)])
 
-    def read(self, blocks: Sequence[int]) -> None:
-        trailers = [is_trailer(block) for block in blocks]
-
-        async def work(card: KeyedCard) -> None:
-            for block, trailer in zip(blocks, trailers, strict=True):
-                data = (await card.unlock(block)).trailer if trailer else await card.read(block)
-                self._show_block(card, block, data)
-
-        self._with_card(work)
-
-    def write(self, block: int, text: str) -> None:
-        _require_data_block(block)
-        data = fields.hex_octets("the data", BLOCK_SIZE)(text)
-
-        async def work(card: KeyedCard) -> None:
-            await card.write(block, data)
-            self._show_block(card, block, data)
-
-        self._with_card(work)
-
-    def value(
-        self, block: int, set_to: int | None, increment: int | None, decrement: int | None
-    ) -> None:
-        _require_data_block(block)
-        if sum(change is not None for change in (set_to, increment, decrement)) > 1:
-            raise ValueError("give only one of --set, --increment and --decrement")
-        formatted = None if set_to is None else encode_value(set_to, block)
-        fields.number("the amount", range(2**31), 4)(increment or decrement or 0)
-
-        async def work(card: KeyedCard) -> None:
-            if formatted is not None:
-                await card.write(block, formatted)
-            balance = _balance(block, formatted or await card.read(block))
-            if increment is not None:
-                await card.unlock(block, "read", "increment")
-                balance = await card.session.increment(block, increment)
-            elif decrement is not None:
-                await card.unlock(block, "read", "decrement")
-                balance = await card.session.decrement(block, decrement)
-            record = {"uid": str(card.card.uid), "block": block, "value": balance}
-            self._report.result(record, str(balance))
-
+    @hides_locals
+    def load_keys(self, file: str | None) -> None:
+        """From a file, or else from the environment. With neither, the factory key stays."""
+        source = _VARIABLE if file is None else "the --keys file"
+        data = None if file is None else read_bytes(file, source, if_too_big=_TOO_MANY_KEYS)
         try:
-            self._with_card(work)
-        except KeyboardInterrupt:
-            if increment or decrement:
-                fail("interrupted; read the balance before trying again", Status.INTERRUPTED)
+            if data is not None:
+                self._keys = read_keys(data, as_text(data))
+            elif text := os.environ.get(_VARIABLE, "").strip():
+                self._keys = parse_key_line(text)
+        except ValueError as error:
+            raise ValueError(f"{source}: {error}") from None
+        if self._keys.warning:
+            self.report.note(f"busmgr: {source}: {self._keys.warning}")
+
+    def run(self, classic: OnClassic | str, tag: OnTag | str, size: Layout | None = None) -> None:
+        """Do the work that suits the card. Text in place of work says why that kind will not do."""
+        with self.report:
+            asyncio.run(self._run(classic, tag, size))
+
+    async def _run(self, classic: OnClassic | str, tag: OnTag | str, size: Layout | None) -> None:
+        report = self.report
+        async with self._reach() as reader, AsyncExitStack() as stack:
+            card = await await_card(reader.poll, self._uid, self._wait, report.progress)
+            uid = self._uid
+            if card is not None and not card.is_random:
+                _require_usable(card, reader)
+                uid = card.uid
+            if session := await _open_tag(reader, uid, stack):
+                if isinstance(tag, str):
+                    raise ValueError(f"card {uid} is an Ultralight or NTAG, {tag}")
+                await tag(session)
+                return
+            opening = reader.mifare(FACTORY_KEY, uid=uid, layout=Layout.CLASSIC_4K)
+            held = await stack.enter_async_context(opening)
+            _require_usable(held.card, reader)
+            if isinstance(classic, str):
+                raise ValueError(f"card {held.uid} is no Ultralight or NTAG, {classic}")
+            await classic(KeyedCard(held, self._keys, size, report.progress, report.note))
+
+
+async def _open_tag(
+    reader: AnyReader, uid: Uid | None, stack: AsyncExitStack
+) -> UltralightSession | None:
+    """Most readers cannot tell a tag from a Classic with a long UID, but by reading it."""
+    if uid is None or len(uid) != 7 or not reader.supports("ultralight"):
+        return None
+    try:
+        return await stack.enter_async_context(reader.ultralight(uid=uid))
+    except ReaderError as error:
+        if isinstance(error, NoCardError) or error.status is not None:
             raise
-
-    def dump(self, layout: Layout | None, output: str | None, force: bool) -> None:
-        if output is not None:
-            check_writable(output, force)
-
-        async def work(card: KeyedCard) -> tuple[Uid, list[Sector]]:
-            return card.card.uid, await card.dump(layout)
-
-        uid, sectors = self._with_card(work, layout)
-        # Saved first, so that a closed pipe cannot lose it. An empty one would only do harm.
-        if saving := output is not None and any(sector.trailer for sector in sectors):
-            save(str(output), b"".join(each.image() for each in sectors), force=force, private=True)
-        self._report.say(f"Card {uid}, {len(sectors)} sectors")
-        for sector in sectors:
-            self._report.result({"uid": str(uid)} | sector_record(sector), *sector_lines(sector))
-        if saving:
-            self._report.note(f"Saved {output}. It holds the card's keys, so only you may read it.")
-            if not all(sector.secret("A") and sector.secret("B") for sector in sectors):
-                self._report.note("Keys that are not known are zeros in it: do not write it back.")
-        if missing := [str(sector.number) for sector in sectors if not sector.whole]:
-            which = "no sector" if len(missing) == len(sectors) else f"not {', '.join(missing)}"
-            fail(
-                f"{len(sectors) - len(missing)} of {len(sectors)} sectors were read whole "
-                f"({which}); add their keys to the list, or give --size if the card is smaller"
-            )
-
-    def _show_block(self, card: KeyedCard, block: int, data: bytes | None) -> None:
-        record = {"uid": str(card.card.uid)} | block_record(block, data)
-        self._report.result(record, block_text(block, data))
-
-    def _with_card(
-        self, work: Callable[[KeyedCard], Awaitable[T]], layout: Layout | None = None
-    ) -> T:
-        async def in_a_session() -> T:
-            async with self._bus:
-                await await_card(self._reader, self._uid, self._wait, self._report.progress)
-                async with self._reader.mifare(self._keys[0], uid=self._uid, layout=layout) as held:
-                    return await work(KeyedCard(held, self._keys, self._report.progress))
-
-        with self._report:
-            return asyncio.run(in_a_session())
+    return None
 
 
-def _load_keys(file: str | None) -> list[Key]:
-    if file is not None:
-        source, text = "the --keys file", read_input(file, "the --keys file")
-    elif text := os.environ.get(_VARIABLE, "").strip():
-        # A variable is one line, so commas or spaces may part its keys.
-        source, text = _VARIABLE, re.sub(r"(?<=[0-9a-fA-F]{12})[\s,;:]+(?=\w)", "\n", text)
-        text = re.sub(r"(?<=(?:[ :-][0-9a-fA-F]{2}){5})[,;]\s*", "\n", text)
-    else:
-        return [FACTORY_KEY]
-    try:
-        return parse_keys(text)
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
-
-
-def _require_data_block(block: int) -> None:
-    if is_trailer(block) or block == 0:
-        holds = "the UID" if block == 0 else "a sector's keys and access bits"
-        raise ValueError(f"block {block} holds {holds}; choose a data block")
-
-
-def _balance(block: int, data: bytes) -> int:
-    try:
-        return decode_value(data)
-    except ValueError:
-        raise ReaderError(f"block {block} is not a value block; format it with --set") from None
+def _require_usable(card: Card, reader: AnyReader) -> None:
+    if card.partial:
+        raise UnsupportedError(
+            f"the {reader.model} reads only the start of this card's UID ({card.uid}), so it "
+            "cannot work with it; it may be an Ultralight or NTAG, which needs another reader"
+        )
+    if card.family == "unknown":
+        raise UnsupportedError(f"the {reader.model} gives no access to a card's memory")
+    if card.family != "iso14443a" or card.type in ("desfire", "iso14443-4"):
+        raise UnsupportedError(
+            f"card {card.uid} is of type {card.type}; this command is for MIFARE Classic, "
+            "Ultralight and NTAG"
+        )

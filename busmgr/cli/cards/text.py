@@ -6,10 +6,14 @@ from contextlib import suppress
 from rich.text import Text
 
 from busmgr.cards import blocks_of, decode_value, is_trailer
-from busmgr.commissioning.cards import Sector
+from busmgr.commissioning.sector import Sector
 
 _DATA_RIGHTS = ("read", "write", "increment", "decrement")
 _HIDDEN_KEY = ["--"] * 6
+
+
+def as_ascii(data: bytes) -> str:
+    return "".join(chr(code) if 0x20 <= code < 0x7F else "." for code in data)
 
 
 def block_record(block: int, data: bytes | None) -> dict[str, object]:
@@ -27,7 +31,7 @@ def block_text(block: int, data: bytes | None) -> str:
     elif (value := _value(block, data)) is not None:
         gloss = f"value {value}"
     else:
-        gloss = "".join(chr(code) if 0x20 <= code < 0x7F else "." for code in data)
+        gloss = as_ascii(data)
     return f"{block:3}  {' '.join(_digits(block, data))}  {gloss:16}"
 
 
@@ -47,7 +51,8 @@ def sector_record(sector: Sector) -> dict[str, object]:
 def sector_lines(sector: Sector) -> list[str | Text]:
     heading = f"Sector {sector.number}"
     if sector.access_bytes is None:
-        return ["", Text(f"{heading}: no key opens it", style="bold red")]
+        why = "no key opens it" if sector.closed else "not read"
+        return ["", Text(f"{heading}: {why}", style="bold red")]
     known = " and ".join(_keys_known(sector))
     bits = sector.access_bytes[:3].hex(" ").upper()
     lines: list[str | Text] = [

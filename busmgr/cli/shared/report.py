@@ -47,10 +47,12 @@ class Report:
             self._out.print(line if isinstance(line, Text) else printable(line))
 
     def note(self, message: str) -> None:
+        """A remark on standard error, with or without JSON."""
         self._clear_bar()
         self._err.print(printable(message))
 
     def progress(self, doing: str, done: int, total: int) -> None:
+        """Move the bar, which only a terminal shows."""
         if self._bar is None:
             if not (sys.stderr and sys.stderr.isatty()):
                 return
