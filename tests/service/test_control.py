@@ -255,6 +255,9 @@ async def test_no_daemon_and_another_sites_daemon_are_told_apart(daemon, tmp_pat
         other.write_text(edited)
         async with daemon_reader(other, "door") as reader:
             assert reader is None
+    other.write_text("")
+    with pytest.raises(ConfigError, match="has no lines"):
+        DaemonAddress(other)
     other.write_text(text.replace("unused", "elsewhere"))
     for name, problem in ("door", "another port or address"), ("dor", "did you mean 'door'"):
         with pytest.raises(ConfigError, match=problem):

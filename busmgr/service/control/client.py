@@ -137,6 +137,6 @@ def _read_tables(path: Path) -> SiteConfig:
     with suppress(ValueError, Mistake):
         context = {"folder": path.absolute().parent}
         config = SiteConfig.model_validate(read_toml(path), context=context)
-        config.plans()
-        return config
+        if config.plans() and config.readers:
+            return config
     return load_config(path)  # which explains the mistake
