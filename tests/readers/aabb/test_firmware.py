@@ -40,6 +40,7 @@ class TestUids:
         async with rig(holding(model(), MifareClassic("88112233"))) as r:
             assert [(await r.door.poll()).uid for _ in range(3)] == [Uid("88112233")] * 3
             async with r.door.mifare(KEY, uid="88112233") as session:
+                assert not session.card.partial
                 assert await session.read(4) == bytes(16)
 
     @pytest.mark.parametrize("atqa", [0x0004, 0x0044])

@@ -274,6 +274,13 @@ class TestANewSpeed:
             assert (r.sim.baudrate, r.bus.baudrate) == (115200, 115200)
             assert (await r.door.poll()).uid == Uid(UID)
 
+    async def test_so_does_a_gateway_that_can(self, model):
+        line = SimLine(sim := model())
+        line.is_gateway = line.can_set_baudrate = True
+        async with busmgr.open_bus(line, 19200) as bus:
+            await model.handle(bus).set_baudrate(57600)
+            assert (sim.baudrate, bus.baudrate) == (57600, 57600)
+
     async def test_it_is_restored_after_a_power_cut(self, model, card):
         async with rig(holding(model(), card)) as r:
             await r.door.set_baudrate(115200)
