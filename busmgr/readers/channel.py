@@ -76,9 +76,9 @@ class Channel(Caller):
         for change in self.presence.observe(card, self.now()):
             self.report(change)
 
-    def report_read(self, card: Card) -> None:
+    def report_read(self, card: Card, already_present: bool = False) -> None:
         """A card that the reader announces once, and whose leaving it does not tell."""
-        self.report(Arrival(card))
+        self.report(Arrival(card, already_present))
         self.report(Departure(card))
 
     # Its place on the line

@@ -51,7 +51,9 @@ def _serve(pipe, polls):
         reply = readers[frame[1]].answer(request)
         polls.value += frame[5:8] == b"\x02\x15\x60" and reply.lstrip(b"\xff")[7:8] == b"\x40"
         due = heard_at + (len(request) + len(reply)) * CHARACTER + DEVICE_TIME
-        time.sleep(max(0, due - time.monotonic()))
+        time.sleep(max(0, due - time.monotonic() - 0.0003))
+        while time.monotonic() < due:  # a sleep ends late, which is no fault of the panel's
+            pass
         os.write(master, reply)
 
 

@@ -8,6 +8,7 @@ from busmgr.bus.holds import Purpose
 from busmgr.errors import (
     LOST_REPLY,
     CorruptReplyError,
+    LineDownError,
     LinkError,
     OutcomeUnknownError,
     ReaderError,
@@ -103,7 +104,7 @@ class Changes:
         self._link.restart()
         try:
             await self._driver.perform(c.ID, b"\0")
-        except (*LOST_REPLY, LinkError):
+        except (*LOST_REPLY, LineDownError, LinkError):
             return False
         return True
 

@@ -63,6 +63,8 @@ class Reply:
 
     code: int
     data: bytes = field(repr=False)
+    is_old: bool = False
+    """Whether the reader kept it through an outage, so that it is of any age."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

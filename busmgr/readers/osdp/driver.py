@@ -101,7 +101,9 @@ class OsdpDriver(Driver):
 
     async def look(self) -> Card | None:
         """The oldest card that no poll has returned. Other reports do not hold one up."""
-        cards = self.listener.cards
+        cards, self.listener.keeps_cards = self.listener.cards, True
+        if self.channel.is_polled:
+            cards.clear()  # they have become events
         for _ in range(_MOST_REPORTS_A_POLL):
             if cards or not await self.fetch_report():
                 break

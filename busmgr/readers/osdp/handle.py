@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from busmgr.bus import Bus
+from busmgr.cards import Card
 from busmgr.errors import BusmgrError, ConfigError
 from busmgr.readers import fields
 from busmgr.readers.handle import Reader
@@ -19,7 +20,7 @@ from busmgr.readers.osdp.keypad import Keypad
 from busmgr.readers.osdp.keys import ChannelKey, OutgoingKey
 from busmgr.readers.osdp.results import Capabilities, Identity, LocalStatus
 from busmgr.readers.osdp.transfer import Transfer
-from busmgr.readers.reports import KeypadEntry, Report
+from busmgr.readers.reports import Arrival, KeypadEntry, Report
 
 _BETWEEN_POLLS = 0.05
 
@@ -95,6 +96,13 @@ class Osdp(Reader):
     async def outputs(self) -> tuple[bool, ...]:
         """Whether each output is on now (OSTAT)."""
         return await self._call(c.OSTAT)
+
+    async def next_card(self) -> Card:
+        """Wait for a tap, through any outage. What was read before this call does not count."""
+        listener = self.driver.listener
+        listener.cards.clear()
+        listener.keeps_cards = False  # until `poll` is called again
+        return await next_report(self._channel, _tap, self.driver.poll_for_reports, "next_card")
 
     async def next_keys(self) -> str:
         """Wait for a keypad entry, through any outage. It comes without the `#` that ended it."""
@@ -217,6 +225,10 @@ def _seconds(name: str, value: float) -> float:
     if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < math.inf):
         raise ValueError(f"{name} must be a number of seconds over 0, not {value!r}")
     return value
+
+
+def _tap(report: Report) -> Card | None:
+    return report.card if isinstance(report, Arrival) and not report.already_present else None
 
 
 def _entry(report: Report) -> str | None:

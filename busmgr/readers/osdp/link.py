@@ -11,7 +11,7 @@ import struct
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, NoReturn
 
@@ -36,9 +36,12 @@ _BETWEEN_RESTARTS = 0.25
 _PAUSE_AFTER_FAILURE = 1.0
 # Some readers ignore ID until they have been polled. That poll is plain, so it comes last.
 _WAKE_EVERY = 3
+_LONGEST_BACKLOG = 256
+_BACKLOG_IN_ONE_TURN = 8
 
 _HANDSHAKE = {c.CHLNG.name: frames.CHALLENGE, c.SCRYPT.name: frames.PANEL_PROOF}
 _ENDS_THE_LINK = (Nak.SEQUENCE, Nak.SECURITY_REFUSED, Nak.SESSION_REQUIRED)
+_NO_REPORT = (Code.ACK, Code.NAK, Code.PDID, Code.PDCAP)
 _STATE_QUERIES: dict[Function, OsdpCommand[Any]] = {
     Function.INPUTS: c.ISTAT,
     Function.OUTPUTS: c.OSTAT,
@@ -98,7 +101,9 @@ class Link:
         self._outstanding: Outstanding | None = None
         self._greetings = self._restarts = 0
         self._paused_until = self._restarted_at = -math.inf
-        self._busy_until = math.inf
+        self._busy_until = self._believed_at = math.inf
+        self._backlog: deque[Reply] | None = None
+        """After an outage, and until the reader has nothing left: what it has kept."""
         self.restart()
 
     @property
@@ -240,6 +245,8 @@ class Link:
         """A reply that is authentic, or else as good as one can be without a session."""
         self._move_on(frame, sent, now)
         command, code = sent.request.command, frame.code
+        if sent.sequence == 0 and now > self._believed_at + READER_FORGETS_AFTER:
+            self._backlog = self._backlog or deque(maxlen=_LONGEST_BACKLOG)
         if self.key is not None and self._session is None:
             if command is c.CAP:
                 self._handshake = Session(self.key, secrets.token_bytes(NONCE_SIZE))
@@ -249,23 +256,50 @@ class Link:
             self._warn("a card or a key came unencrypted, and was dropped")
             code, data = Code.ACK, b""
         reply = sent.request.outcome = Reply(code, data)
-        self._learn(reply, sent)
+        if code == Code.PDCAP:
+            with suppress(struct.error):
+                self.capabilities = Capabilities(data)
         if code == Code.NAK and _reason(data) in _ENDS_THE_LINK:
             self._set_back(_refusal(data), now)
-        elif not sent.is_opening:
-            self._restarts = 0
-        # A reader that insists on a key answers these in plain, and then nothing else.
-        is_introduction = self.key is None and sent.is_opening and command in (c.ID, c.CAP)
-        return Verdict.UNPROVEN if is_introduction else Verdict.BELIEVED
+            return Verdict.UNPROVEN
+        if sent.is_opening:
+            return self._go_on_opening(command, reply, now)
+        self._restarts = 0
+        return self._believe(reply, now)
 
-    def _learn(self, reply: Reply, sent: Outstanding) -> None:
+    def _go_on_opening(self, command: OsdpCommand[Any], reply: Reply, now: float) -> Verdict:
+        backlog = self._backlog
+        if backlog is None:
+            if command is c.CAP:
+                self._opening += self._state_queries()
+            verdict = self._believe(reply, now)
+            # A reader that insists on a key answers these in plain, and then nothing else.
+            return Verdict.UNPROVEN if self.key is None and command in (c.ID, c.CAP) else verdict
+        # It is not online before it is rid of the old, so that all that follows is new.
         if reply.code == Code.PDCAP:
-            with suppress(struct.error):
-                self.capabilities = Capabilities(reply.data)
-        if sent.is_opening and sent.request.command is c.CAP:
-            self._opening += self._state_queries()
+            self._deliver(reply)
+        elif reply.code not in _NO_REPORT:
+            backlog.append(replace(reply, is_old=True))
+        if self._opening:
+            return Verdict.UNPROVEN
+        has_more = command is c.CAP or reply.code not in _NO_REPORT
+        if has_more and len(backlog) < _LONGEST_BACKLOG:
+            self._opening.append(Request(c.POLL))
+            if (len(backlog) + 1) % _BACKLOG_IN_ONE_TURN == 0:
+                raise Postponed(0)
+            return Verdict.UNPROVEN
+        self._backlog = None
+        self._opening += self._state_queries()
+        self._believed_at = now
+        for each in backlog:
+            self._deliver(each)
+        return Verdict.BELIEVED
+
+    def _believe(self, reply: Reply, now: float) -> Verdict:
+        self._believed_at = now
         if reply.code != Code.ACK:
             self._deliver(reply)
+        return Verdict.BELIEVED
 
     def _move_on(self, frame: Frame, sent: Outstanding, now: float) -> None:
         if self._opening and self._opening[0] is sent.request:

@@ -20,6 +20,7 @@ class Listener:
     def __init__(self, channel: Channel, keypad: Keypad | None) -> None:
         self.cards: deque[Card] = deque(maxlen=MOST_WAITING)
         """Those that no `poll` has returned yet."""
+        self.keeps_cards = True
         self.manufacturer_replies: deque[bytes] = deque(maxlen=MOST_WAITING)
         self.outputs_maybe_on: set[int] = set()
         self._channel = channel
@@ -28,16 +29,16 @@ class Listener:
 
     def hear(self, reply: Reply) -> None:
         """Report what a reply holds."""
-        data = reply.data
+        data, is_old = reply.data, reply.is_old
         match reply.code:
             case Code.RAW:
-                self._raw(data[4:], int.from_bytes(data[2:4], "little"))
+                self._raw(data[4:], int.from_bytes(data[2:4], "little"), is_old)
             case Code.FMT if len(data) > 3:
                 text = data[3:][: data[2]]  # some readers count two too many
-                self._card(text, 8 * len(text))
-            case Code.KEYPAD if len(data) > 2:
+                self._card(text, 8 * len(text), is_old)
+            case Code.KEYPAD if len(data) > 2 and not is_old:
                 self._keys(data[2:][: data[1]])
-            case Code.ISTATR:
+            case Code.ISTATR if not is_old:  # an exit button's old press must open no door
                 self._inputs(data)
             case Code.OSTATR:
                 self.outputs_maybe_on.update(n for n, state in enumerate(data) if state)
@@ -48,22 +49,24 @@ class Listener:
             case Code.MFGREP:
                 self.manufacturer_replies.append(data)
 
-    def _raw(self, data: bytes, bits: int) -> None:
+    def _raw(self, data: bytes, bits: int, is_old: bool) -> None:
         size = (bits + 7) // 8
         if len(data) < size:
             self._channel.warn("a card read had fewer bits than it said, and was dropped")
-        elif (key := key_in_raw(data, bits)) is not None:
+        elif (key := key_in_raw(data, bits)) is None:
+            self._card(data[:size], bits, is_old)
+        elif not is_old:
             self._keys(key)  # even with no keypad, or a PIN would be stored as a row of cards
-        else:
-            self._card(data[:size], bits)
 
-    def _card(self, data: bytes, bits: int) -> None:
+    def _card(self, data: bytes, bits: int, is_old: bool) -> None:
         if not data:
             return
-        if len(self.cards) == MOST_WAITING:
-            self._channel.warn("nobody polls for cards, so the oldest read was dropped")
-        self.cards.append(card := card_of(data, bits))
-        self._channel.report_read(card)
+        card = card_of(data, bits)
+        if self.keeps_cards and not is_old:
+            if len(self.cards) == MOST_WAITING:
+                self._channel.warn("nobody polls for cards, so the oldest read was dropped")
+            self.cards.append(card)
+        self._channel.report_read(card, already_present=is_old)
 
     def _keys(self, codes: bytes) -> None:
         for keys in self._keypad.press(codes, self._channel.now()) if self._keypad else ():

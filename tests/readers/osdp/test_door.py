@@ -115,6 +115,60 @@ async def test_cards_that_nobody_polls_for_are_bounded():
         assert ((await it.door.poll()).number, len(logs)) == (6, 6)
 
 
+async def test_a_card_that_has_been_handed_over_is_not_kept_for_a_later_poll():
+    async with rig() as it:
+        it.sim.read_card(BADGE)
+        await it.door.next_card()
+        it.sim.read_card(BADGE)
+        await asyncio.sleep(60)
+        assert await it.door.poll() is None
+    line = SimLine(sim := SimOsdp(1, key=KEY))
+    with capture_logs() as logs:
+        async with site(line, gate={"address": 1, "key": KEY, "poll_interval": 10}) as manager:
+            for number in range(100):
+                sim.read_wiegand(1, number)
+                await asyncio.sleep(3.3)
+            await asyncio.sleep(4)
+            assert await manager.readers["gate"].poll() is None
+    assert [log for log in logs if log["log_level"] != "info"] == []
+
+
+@plain_and_secure
+@pytest.mark.parametrize("outage", ["silence", "line down"])
+@pytest.mark.parametrize("seconds", [2, 60])
+async def test_what_a_reader_kept_through_a_long_outage_opens_no_door(key, outage, seconds):
+    line, is_long = SimLine(sim := SimOsdp(1, key=key, inputs=1)), seconds > 8
+    gate = {"address": 1, "key": key, "insecure": not key, "keypad": True}
+    async with site(line, gate=gate) as manager:
+        await asyncio.sleep(1)
+        events = manager.events(replay=False)
+        deafness = line.inject(faults.DropRequest())
+        if outage == "line down":
+            line.unplug()
+        for number in range(12):
+            sim.read_wiegand(1, number)
+        sim.press("1#")
+        for active in True, False:
+            sim.set_input(0, active)
+            sim.set_tamper(active)
+        await asyncio.sleep(seconds)
+        deafness.stop()
+        line.plug()
+        if outage == "silence":
+            await until(lambda: manager.readers["gate"].online)
+        else:
+            await asyncio.sleep(6)
+        sim.read_wiegand(1, 99)
+        await asyncio.sleep(3)
+    events = [event async for event in events]
+    cards = [(e.number, e.already_present) for e in events if e.kind == "card_arrived"]
+    assert cards == [*((number, is_long) for number in range(12)), (99, False)]
+    kinds = [event.kind for event in events]
+    counts = [kinds.count(kind) for kind in ("keys_entered", "input_changed", "tamper_changed")]
+    assert counts == ([0, 0, 2] if is_long else [1, 2, 2])
+    assert "reader_online" not in kinds[kinds.index("card_arrived") :]
+
+
 async def test_keypad_entries():
     async with rig(keypad=True) as it, polling(it.doors):
         for keys, pause in [
