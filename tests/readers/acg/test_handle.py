@@ -331,12 +331,14 @@ async def test_from_the_factory_to_a_party_line_and_back_over_a_pseudo_terminal(
     line = SimLine(sim := SimAcgDualAscii())
     sim.present(Desfire(LONG_UID))
     async with serve_pty(line) as pty, busmgr.open_bus(pty.port, 9600, allowance=0.3) as bus:
-        factory = AcgDualAscii(bus, name="door")
+        factory = AcgDualAscii(bus, name="door", fast_poll=True)
         async with factory.continuous_read() as cards:
             assert (await anext(cards)).uid == Uid(LONG_UID)
         door = await factory.use_binary_mode(7)
         await door.set_baudrate(115200)
         assert (door.name, await door.station_ids()) == ("door", [7])
+        await door.poll()
+        assert sim.settings.tag_types == ("iso14443a",)
         async with door.desfire() as card:
             assert (await card.version()).uid == Uid(LONG_UID)
         with pytest.raises(busmgr.LineDownError, match="detached"):

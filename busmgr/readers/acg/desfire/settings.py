@@ -61,6 +61,7 @@ class KeySettings:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
+        """From the one byte that the card keeps them in."""
         (bits,) = data
         return cls(
             master_key_changeable=bool(bits & 1),
@@ -92,6 +93,7 @@ class AccessRights:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
+        """From the two bytes that the card keeps them in, in wire order."""
         both, change, read, write = (_RIGHTS[n] for value in data for n in divmod(value, 16))
         return cls(read=read, write=write, read_write=both, change=change)
 
@@ -141,6 +143,7 @@ class CardVersion:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
+        """From the 28 bytes that answer Get Version."""
         hardware, software, uid, batch, *date = struct.unpack("7s7s7s5sBB", data)
         week, year = (10 * (digits >> 4) + (digits & 0x0F) for digits in date)
         return cls(hardware, software, Uid(uid), batch, week, year)
