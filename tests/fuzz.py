@@ -14,7 +14,7 @@ import atheris
 with atheris.instrument_imports(include=["busmgr"]):
     import busmgr
     from busmgr.bus import Discarded, Done, Send
-    from busmgr.commissioning.decoding import Decoder
+    from busmgr.commissioning.captures.decoder import Decoder
     from busmgr.commissioning.keys import parse_keys
     from busmgr.commissioning.pasted import parse_hex
     from busmgr.readers import aabb, acg, rfid_m1, rhmmf1rw

@@ -3,7 +3,7 @@
 import pytest
 
 import busmgr
-from busmgr.commissioning.decoding import Decoder
+from busmgr.commissioning.captures.decoder import Decoder
 from busmgr.commissioning.diagnosis import estimate_round
 from busmgr.commissioning.scan import Scan
 from busmgr.readers import NotAFrameError

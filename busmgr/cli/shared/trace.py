@@ -5,7 +5,7 @@ from functools import lru_cache
 import structlog
 from structlog.typing import EventDict
 
-from busmgr.commissioning.decoding import Decoder
+from busmgr.commissioning.captures.decoder import Decoder
 from busmgr.errors import BusmgrError, UnsupportedError
 from busmgr.readers import Reader
 from busmgr.readers.toolkit import find_toolkit
@@ -39,5 +39,5 @@ def _meaning(decoder: Decoder, frame: str) -> str | None:
     try:
         return "; ".join(filter(None, (p.meaning() for p in decoder.pieces(bytes.fromhex(frame)))))
     except (ValueError, UnsupportedError):  # the line has hidden it, or the toolkit cannot decode
-        decoder.forget()
+        decoder.pass_over()
         return None

@@ -1,0 +1,90 @@
+"""busmgr's own: a trace as JSON or as a terminal shows it, and what `sniff` and `decode` save."""
+
+import json
+import re
+from contextlib import suppress
+from typing import Any
+
+from busmgr.commissioning.captures.capture import Capture, Chunk, Direction, LayoutError, Time
+from busmgr.commissioning.captures.layouts import text
+from busmgr.commissioning.captures.piece import KINDS, Piece
+
+_HAS_FRAME = re.compile(r"""\bframe["']?\s?[:=]\s?(?:null|["']?(?:[0-9a-f]{2}\b|<\d))""", re.I)
+_IS_RECORD = re.compile(r"""\{\s?"|\b(?:reader|line)=""")
+_FIELD = re.compile(
+    r"""\b(\w++)=(?:'([^']*+)'|"([^"]*+)"|(<\d++ bytes hidden>|[0-9A-F]{2}(?: [0-9A-F]{2}\b)++|\S*+))"""
+)
+_EVENT = re.compile(r"\b(?:sent|received)\b")
+_STAMP = re.compile(r"\d\d:\d\d:\d\d(?:[.,]\d{1,9})?")
+_HIDDEN = re.compile(r"<(\d{1,9}) bytes hidden>")
+_DIRECTIONS: dict[str, Direction] = {
+    "sent": "sent",
+    "request": "sent",
+    "received": "received",
+    "reply": "received",
+}
+
+
+def recognises(line: str) -> bool:
+    return bool(_IS_RECORD.search(line) and _HAS_FRAME.search(line))
+
+
+def read(lines: text.Lines) -> Capture:
+    chunks, others = [], []
+    for number, line in lines:
+        if (record := _json(line) or _key_values(line)) is None:
+            others.append(number)
+        elif "frame" in record:
+            chunks.append(_chunk(record, number))
+    return Capture("busmgr's own records", chunks, text.passed_over(others, "a whole record"))
+
+
+def _json(line: str) -> dict[str, Any] | None:
+    """It may follow what journalctl or docker put first."""
+    with suppress(ValueError, RecursionError):
+        record: dict[str, Any] = json.loads(line[line.index("{") :])
+        return record
+    return None
+
+
+def _key_values(line: str) -> dict[str, Any] | None:
+    record = {name: "".join(values) for name, *values in _FIELD.findall(line)}
+    start = line.partition("=")[0]
+    found = {"event": _EVENT.search(start), "time": _STAMP.search(start)}
+    return {name: each[0] for name, each in found.items() if each} | record if record else None
+
+
+def _chunk(record: dict[str, Any], number: int) -> Chunk:
+    def words(name: str) -> str | None:
+        return value if isinstance(value := record.get(name), str) else None
+
+    def count(name: str) -> int | None:
+        return value if isinstance(value := record.get(name), int) and value >= 0 else None
+
+    frame, kind = words("frame"), words("kind")
+    direction = _DIRECTIONS.get(kind or words("event") or "")
+    stamp = words("time") or words("timestamp")
+    time: Time | None = text.parse_time(stamp) if stamp else None
+    place = number, direction, time, words("reader") or words("source")
+    hidden = _HIDDEN.fullmatch(frame or "")
+    if frame is not None and not hidden:
+        try:
+            return Chunk(bytes.fromhex(frame), *place)
+        except ValueError:
+            raise LayoutError(number, "its frame is not pairs of hex digits") from None
+    if (size := int(hidden[1]) if hidden else count("size")) is None:
+        raise LayoutError(number, "it has neither a frame nor a size")
+    command, status, problem = words("command"), words("status"), words("problem")
+    if hidden and size == 1:
+        kind, command = "control", "handshake"
+    elif hidden and direction:
+        kind = "request" if direction == "sent" else "reply"
+        status = (status or "ok") if kind == "reply" else None
+    at, offset = count("checksum_at"), count("offset") or 0
+    piece = Piece(
+        *(offset, size, kind if kind in KINDS else "unknown", None, command, count("address")),
+        status=status,
+        problem=problem,
+        checksum_at=at,
+    )
+    return Chunk(b"", *place, piece)
