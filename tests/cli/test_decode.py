@@ -6,6 +6,7 @@ import os
 import pytest
 
 from tests.cli.commands import command, records
+from tests.commissioning.captures.reading import SAMPLES
 
 
 async def test_decode_takes_arguments_a_file_or_standard_input(tmp_path):
@@ -32,3 +33,14 @@ async def test_a_closed_pipe_ends_a_command_quietly(flags):
         assert await command(*arguments, stdout=writing) == (1, "", "")
     finally:
         os.close(writing)
+
+
+async def test_it_names_the_layout_and_shows_the_times():
+    status, out, err = await command("decode", "--model", "sl500", SAMPLES / "spy.txt")
+    assert (status, err) == (0, "Read as pyserial's spy.\n")
+    assert out.splitlines()[2].endswith("ok, SL500F-0608  [000000.256, after 16.0 ms]")
+
+
+async def test_an_endless_input_is_refused_with_advice_for_a_capture():
+    status, _, err = await command("decode", "--model", "sl500", "/dev/zero")
+    assert status == 2 and "over the limit of 4 MiB; cut the capture down" in err

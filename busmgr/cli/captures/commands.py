@@ -4,11 +4,12 @@ from typing import Annotated
 
 import typer
 
-from busmgr.cli.shared.line_options import LineOptions, takes_line_options
+from busmgr.cli.shared.line_options import LineOptions, only_line_options
 from busmgr.cli.shared.options import Baudrate, Force, Json, Model, Port, seconds
 
 OnlyChanges = Annotated[
-    bool, typer.Option("--changes", help="Leave out polls whose reply is the same as the last time.")
+    bool,
+    typer.Option("--changes", help="Leave out polls whose reply is the same as the last time."),
 ]
 
 
@@ -31,7 +32,7 @@ def decode(
     run_decode(model, source or ["-"], changes=changes, as_json=as_json)
 
 
-@takes_line_options
+@only_line_options("parity", "stopbits", "peer", "low_latency")
 def sniff(
     port: Port,
     model: Model,
@@ -54,10 +55,13 @@ def sniff(
 
     Keys and card contents are hidden, in the saved capture too. Ctrl-C ends it.
     """
+    from busmgr.bus import open_bus
     from busmgr.cli.captures.sniff import run_sniff
-    from busmgr.cli.shared.target import describe_target
+    from busmgr.cli.shared.target import check_speed
+    from busmgr.readers.models import find_model
 
-    bus, handle = describe_target(port, model, None, baudrate, line)
+    handle = find_model(model)
+    bus = open_bus(port, check_speed(handle, baudrate or handle.factory_baudrate), **line)
     run_sniff(bus, handle, output, duration, force=force, changes=changes, as_json=as_json)
 
 

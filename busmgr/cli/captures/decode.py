@@ -50,7 +50,9 @@ def _input(source: list[str], report: Report) -> bytes:
             report.note("Paste the capture, then press Ctrl-D.")
         return read_bytes("-", "standard input", if_too_big=_TOO_BIG)
     is_one_word = len(first.split()) == 1
-    if len(source) == 1 and (os.path.lexists(first) or (is_one_word and _LIKE_A_PATH.search(first))):
+    if len(source) == 1 and (
+        os.path.lexists(first) or (is_one_word and _LIKE_A_PATH.search(first))
+    ):
         return read_bytes(first, first, if_too_big=_TOO_BIG)
     if all(os.path.lexists(each) and _LIKE_A_PATH.search(each) for each in source):
         raise ValueError("give one file at a time, or join them: cat FILE... | busmgr decode")

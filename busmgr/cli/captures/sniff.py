@@ -35,7 +35,7 @@ def run_sniff(
     changes: bool,
     as_json: bool,
 ) -> None:
-    toolkit, report, settings = find_toolkit(model), Report(as_json), bus.line.settings
+    toolkit, report = find_toolkit(model), Report(as_json)
     tally, recording = _Tally(), None
     with ExitStack() as stack:
         if output is not None:
@@ -53,7 +53,7 @@ def run_sniff(
 
         listener = Listener(toolkit, show)
         run_until_stopped(
-            lambda: listener.listen(bus.line.connector, settings, report.note),
+            lambda: listener.listen(bus, report.note),
             writer.wait_closed,
             asyncio.Event().wait if duration is None else lambda: asyncio.sleep(duration),
         )
@@ -64,7 +64,9 @@ def run_sniff(
         older = f", and what came before it in {recording.older}" if recording.has_older else ""
         report.note(f"Saved {recording.path}{older}. Keys are hidden in it; card numbers are not.")
     if not tally.kinds:
-        fail("nothing was heard; check the wiring, and that the controller runs", Status.NOBODY_THERE)
+        fail(
+            "nothing was heard; check the wiring, and that the controller runs", Status.NOBODY_THERE
+        )
     if tally.kinds.keys() <= {"unknown", "control"}:
         fail(f"no whole {model.model} frame was heard; {_NOTHING_FITS}")
     report.note(tally.summary())
@@ -107,8 +109,7 @@ class _Tally:
             elif piece.kind == "unknown":
                 self._stray += piece.size
             elif piece.kind == "request" and piece.address is not None:
-                if len(self._addresses) <= _MOST_ADDRESSES:
-                    self._addresses.add(piece.address)
+                self._addresses.add(piece.address)  # no model has more than 16 bits of them
 
     def summary(self) -> str:
         text = (
@@ -117,5 +118,5 @@ class _Tally:
         )
         if addresses := sorted(self._addresses):
             more = " and more" if len(addresses) > _MOST_ADDRESSES else ""
-            text += f" Addresses asked: {', '.join(map(str, addresses))}{more}."
+            text += f" Addresses asked: {', '.join(map(str, addresses[:_MOST_ADDRESSES]))}{more}."
         return text

@@ -41,7 +41,10 @@ class Changes:
     def _is_repeat(self, exchange: list[Piece]) -> bool:
         if self._remembered >= _MOST_REMEMBERED:
             self._last, self._remembered = {}, 0
-        request, *rest = [(piece.kind, piece.command, piece.status, piece.data) for piece in exchange]
+        said: list[_Said] = [
+            (piece.kind, piece.command, piece.status, piece.data) for piece in exchange
+        ]
+        request, *rest = said
         known = self._last.setdefault(exchange[0].address, {})
         is_plain = all(piece.frame and piece.checksum_at is None for piece in exchange)
         if is_plain and known.get(request) == rest:

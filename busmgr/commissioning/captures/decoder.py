@@ -30,7 +30,8 @@ class Decoder:
             assert span is not None
             if span.frame and span.frame.secret and following and _is_stray(stream, following):
                 # A wrong length may have cut its key in two, or it may itself be part of one.
-                span = replace(span, is_suspect=True, frame=span.frame.command and span.frame)
+                named = span.frame if span.frame.command else None
+                span = replace(span, frame=named, is_suspect=True)
             yield self._describe(stream, span)
 
     def pass_over(self, chunk: Chunk | None = None) -> None:
@@ -93,9 +94,14 @@ def _sound_exchanges(stream: Stream, spans: Iterable[Span]) -> Iterator[Span]:
 def _vetted(stream: Stream, exchange: list[Span]) -> list[Span]:
     if any(_is_stray(stream, span) for span in exchange):
         return [Span(exchange[0].start, exchange[-1].end)]
-    if not exchange or (last := exchange[-1]).frame is None or last.frame.kind != "reply":
+    last = exchange[-1].frame if exchange else None
+    if last is None or last.kind != "reply" or _fits(last):
         return exchange
-    if last.frame.refusal is not None or last.frame.value is not None or len(last.frame.data) < 2:
-        if not (last.frame.secret and last.frame.command is None and last.frame.refusal is None):
-            return exchange
     return [replace(span, is_suspect=True) for span in exchange]
+
+
+def _fits(reply: Frame) -> bool:
+    if reply.refusal is not None:
+        return True
+    is_understood = reply.value is not None or len(reply.data) < 2
+    return is_understood and (reply.command is not None or not reply.secret)

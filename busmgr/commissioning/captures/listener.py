@@ -2,13 +2,16 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from contextlib import aclosing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import pairwise
 from typing import NoReturn
 
-from busmgr.bus.ports.port import Connector
-from busmgr.bus.settings import LineSettings
+import anyio
+
+from busmgr.bus import Bus
+from busmgr.bus.ports.port import Port
 from busmgr.commissioning.captures.capture import Chunk, Stream, Time
 from busmgr.commissioning.captures.decoder import Decoder
 from busmgr.commissioning.captures.piece import Piece
@@ -31,56 +34,71 @@ class Listener:
         self._decoder = Decoder(toolkit)
         self._show = show
         self._waiting: list[Chunk] = []
-        self._offset = 0
+        self._offset = self._unread = 0
+        self._is_full = asyncio.Event()
         self._last_heard = 0.0
         self._lost: Exception | None = None
 
-    async def listen(
-        self, connector: Connector, settings: LineSettings, remark: Callable[[str], None]
-    ) -> NoReturn:
-        """Until cancelled. A port that is lost is reopened; one that never opens is an error."""
-        settings = replace(settings, rs485=False, listen_only=True)
-        port = await connector.connect(self, settings)
-        remark(f"Listening to {connector.name}. Press Ctrl-C to stop.")
-        while True:
-            try:
-                while self._lost is None:
-                    await asyncio.sleep(_TICK)
-                    port.take_in()  # a busy loop is not a quiet line
-                    self._decode(asyncio.get_running_loop().time() - self._last_heard)
-            finally:
-                try:
-                    port.take_in()
-                    self._decode(quiet_for=_WAIT_FOR_THE_REST)
-                finally:
-                    await port.aclose()
-            remark(f"The port was lost ({self._lost}). What passes until it is back is missed.")
-            self._decoder.pass_over()
-            while self._lost is not None:
-                await asyncio.sleep(_REOPEN_EVERY)
-                try:
-                    self._lost = None
-                    port = await connector.connect(self, settings)
-                except LineDownError as error:
-                    self._lost = error
-            remark("Listening again.")
+    async def listen(self, bus: Bus, remark: Callable[[str], None]) -> NoReturn:
+        """Until cancelled. A port that is lost is reopened; one that never opens is an error.
+
+        The bus only describes the port. It is never opened, so its scheduler never runs.
+        """
+        try:
+            port = await self._open(bus)
+            remark(f"Listening to {bus.name}. Press Ctrl-C to stop.")
+            while True:
+                await self._follow(port)
+                remark(f"The port was lost ({self._lost}). Until it is back, nothing is heard.")
+                self._decoder.pass_over()
+                port = await self._reopen(bus)
+                remark("Listening again.")
+        finally:
+            await bus.line.aclose()
 
     def data_received(self, data: bytes) -> None:
         """For the port."""
         self._last_heard = asyncio.get_running_loop().time()
         now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
         self._waiting.append(Chunk(data, time=Time(now, self._last_heard)))
+        self._unread += len(data)
+        if self._unread > _MOST_WAITING:  # faster than any line, as from a gateway's backlog
+            self._is_full.set()
 
     def connection_lost(self, exc: Exception | None) -> None:
         """For the port."""
         self._lost = exc or ConnectionError("it was closed")
+
+    async def _open(self, bus: Bus) -> Port:
+        self._lost = None
+        settings = replace(bus.line.settings, rs485=False, listen_only=True)
+        return await bus.line.connection.connector.connect(self, settings)
+
+    async def _reopen(self, bus: Bus) -> Port:
+        while True:
+            await asyncio.sleep(_REOPEN_EVERY)
+            with suppress(LineDownError):
+                return await self._open(bus)
+
+    async def _follow(self, port: Port) -> None:
+        async with aclosing(port):
+            try:
+                while self._lost is None:
+                    with anyio.move_on_after(_TICK):
+                        await self._is_full.wait()
+                    self._is_full.clear()
+                    port.take_in()  # a busy loop is not a quiet line
+                    self._decode(asyncio.get_running_loop().time() - self._last_heard)
+            finally:
+                port.take_in()
+                self._decode(quiet_for=_WAIT_FOR_THE_REST)
 
     def _decode(self, quiet_for: float) -> None:
         stream = Stream(self._waiting)
         end = len(stream.data) if quiet_for >= _WAIT_FOR_THE_REST else self._safe_end(quiet_for)
         pieces = [p.moved_to(self._offset + p.offset) for p in self._decoder.read(stream, end)]
         self._offset += stream.position
-        self._waiting = stream.rest()
+        self._waiting, self._unread = stream.rest(), 0
         if pieces:
             self._show(pieces)
 

@@ -121,7 +121,9 @@ class Scanner:
         if self._toolkit.checksum_from_end is None:
             return False
         inside = (self._whole_frame(stream, at, False) for at in range(span.start + 1, span.end))
-        return any(found and found[0].secret and len(found[0].data) >= _KEY_SIZE for found in inside)
+        return any(
+            found and found[0].secret and len(found[0].data) >= _KEY_SIZE for found in inside
+        )
 
     def _forget_if_late(self, now: Time | None) -> None:
         asked = self._asked
@@ -190,7 +192,9 @@ class Scanner:
             with suppress(NotAFrameError, BadFrameError):
                 mended = raw[:place] + bytes([right]) + raw[place + 1 :]
                 if (found := self._dissect(stream, span.start, mended)) and found[1] == len(raw):
-                    harmless = self._is_harmless(found[0], stream.is_one_chunk(span.start, span.end))
+                    harmless = self._is_harmless(
+                        found[0], stream.is_one_chunk(span.start, span.end)
+                    )
                     span = Span(span.start, span.end, found[0], True, right, not harmless)
                     return self._accept(stream, span, True)
         self.expect(None)

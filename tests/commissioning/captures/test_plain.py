@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.commissioning.captures.reading import bytes_in, decoded, kinds
+from tests.commissioning.captures.reading import bytes_in, decoded, kinds, read
 from tests.support import hexes
 
 GET_MODEL = hexes("AA BB 05 00 00 00 04 01 05")
@@ -66,3 +66,57 @@ def test_a_slip_is_pointed_at_and_never_skipped(text, place):
         bytes_in(text)
 
 
+ASKED, ANSWER = "AA BB 05 00 03 00 04 02 05", "AA BB 06 00 03 00 04 02 00 05"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"TX: {ASKED} RX: {ANSWER}",
+        f"{ASKED} -> {ANSWER}",
+        f"{ASKED} => {ANSWER} (12 ms)",
+        f"out={ASKED.replace(' ', '')} in={ANSWER.replace(' ', '')} len=10",
+        f"halt: {ASKED}, answer: {ANSWER}",
+        f"sent 9 bytes: {ASKED}; received (10): {ANSWER}",
+        f"TX {hexes(ASKED)!r} RX {bytearray(hexes(ANSWER))!r}",
+        f"{list(hexes(ASKED))} -> {list(hexes(ANSWER))}",
+        "TX: -86 -69 5 0 3 0 4 2 5\nRX: -86 -69 6 0 3 0 4 2 0 5",
+    ],
+)
+def test_every_part_of_a_line_is_read_with_its_direction(text):
+    chunks = read(text).chunks
+    assert [chunk.data for chunk in chunks] == [hexes(ASKED), hexes(ANSWER)]
+    assert [chunk.direction for chunk in chunks] in (["sent", "received"], [None, None])
+    assert kinds(text) == "request reply"
+
+
+def test_single_bytes_between_labels_are_kept():
+    assert bytes_in("TX: 02 RX: 06 TX: 00 45 00 45 03\n02 -> 06") == hexes("0206 0045004503 0206")
+
+
+@pytest.mark.parametrize("text", ["2 1 1 73 73 3", "2 1 1 99 99 3", "2, 1, 1, 115, 115, 3"])
+def test_numbers_that_fit_either_base_are_read_as_the_command_says(text):
+    assert decoded(text, "acg-dual")[0][0].problem is None
+
+
+def test_checksums_tell_decimal_from_hex():
+    assert bytes_in("0 69 0 69 3 1 65 1 1 65 3 2 70 1 10 79 3", "rhmmf1rw")[-5:] == hexes(
+        "46010A4F03"
+    )
+
+
+def test_digits_that_are_passed_over_are_mentioned():
+    _, remarks = decoded(f"Door 12\n{ASKED}\n17 TX: {ASKED}")
+    assert remarks == ["Digits on line 1 and 1 more were taken for words, not bytes."]
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ("[170, 187, 5]\n[170, 287, 5]", "line 2, column 7: expected numbers from 0 to 255"),
+        ("TX: AA BB 0G 00 03 00 RX: AA BB", "line 1, column 11"),
+    ],
+)
+def test_a_slip_is_found_in_decimal_and_before_a_label(text, place):
+    with pytest.raises(ValueError, match=place):
+        read(text)

@@ -16,7 +16,7 @@ from busmgr.commissioning.captures.capture import (
     LayoutError,
     missing,
 )
-from busmgr.commissioning.captures.layouts import plain, text
+from busmgr.commissioning.captures.layouts import labels, text
 
 _ROW = re.compile(
     r"(?P<indent>\s*+)(?:(?P<arrow>[<>]) )?\[?(?:0x)?(?P<offset>[0-9a-f]{4,16})h?\]?"
@@ -51,7 +51,13 @@ def _hex(order: Literal[1, -1], cell: str) -> bytes:
 
 
 def _character(cell: str) -> bytes:
-    return _number(8, 1, cell) if len(cell) == 3 else text.unescape(cell) if cell[1:] else cell.encode()
+    return (
+        _number(8, 1, cell)
+        if len(cell) == 3
+        else text.unescape(cell)
+        if cell[1:]
+        else cell.encode()
+    )
 
 
 _HEX = "(?:[0-9a-fA-F]{2}){1,32}"
@@ -185,7 +191,7 @@ def _rows(lines: text.Lines, notation: _Notation) -> tuple[list[_Row], list[str]
             rows.append(_Row(row["offset"], Chunk(data, number, direction, heading.time), star))
             star = False
         elif not _COLUMN_NUMBERS.search(line):
-            heading = plain.heading(line)
+            heading = labels.heading(line)
             if not (heading.direction or heading.time):
                 others.append(number)
     if star:
@@ -204,7 +210,9 @@ def _joined(rows: list[_Row], base: int) -> list[Chunk]:
         before = chunks[-1].data if chunks else b""
         if row.follows_star and before and gap > 0:
             if (repeated := repeated + gap) > MOST_BYTES:
-                raise LayoutError(chunk.line or 0, "the dump stands for over 4 MiB; give it in parts")
+                raise LayoutError(
+                    chunk.line or 0, "the dump stands for over 4 MiB; give it in parts"
+                )
             chunks.append(replace(chunks[-1], data=(before * (gap // len(before) + 1))[:gap]))
         elif -len(before) < gap < 0 and not (chunk.data or before[gap:].strip(b"\0 ")):
             chunks[-1] = replace(chunks[-1], data=before[:gap])

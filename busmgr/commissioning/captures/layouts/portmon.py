@@ -1,4 +1,4 @@
-"""Sysinternals Portmon: a row for each request to the driver, its result on that row or the next."""
+"""Sysinternals Portmon: a row for each request to the driver, its result on it or the next."""
 
 import re
 

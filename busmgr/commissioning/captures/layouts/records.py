@@ -12,7 +12,8 @@ from busmgr.commissioning.captures.piece import KINDS, Piece
 _HAS_FRAME = re.compile(r"""\bframe["']?\s?[:=]\s?(?:null|["']?(?:[0-9a-f]{2}\b|<\d))""", re.I)
 _IS_RECORD = re.compile(r"""\{\s?"|\b(?:reader|line)=""")
 _FIELD = re.compile(
-    r"""\b(\w++)=(?:'([^']*+)'|"([^"]*+)"|(<\d++ bytes hidden>|[0-9A-F]{2}(?: [0-9A-F]{2}\b)++|\S*+))"""
+    r"""\b(\w++)=(?:'([^']*+)'|"([^"]*+)"|"""
+    r"(<\d++ bytes hidden>|[0-9A-F]{2}(?: [0-9A-F]{2}\b)++|\S*+))"
 )
 _EVENT = re.compile(r"\b(?:sent|received)\b")
 _STAMP = re.compile(r"\d\d:\d\d:\d\d(?:[.,]\d{1,9})?")

@@ -12,7 +12,8 @@ _WRITES = ("write", "writev", "send", "sendto", "sendmsg")
 _LINE = re.compile(
     r"\s*+(?:\[pid +(?P<child>\d++)[^\]]*+\] |(?P<pid>\d++)(?:<[^>]*+>)? )?\s*+"
     r"(?P<time>\d++[:.][\d:.]++ )?(?:\(\+ *+[\d.]++\) )?(?:\[[ \w?]++\] )*+"
-    r"(?:(?P<call>\w++)\(|<\.\.\. (?P<resumed>\w++) resumed> ?|(?:\+\+\+|---) |strace: )(?P<rest>.*)"
+    r"(?:(?P<call>\w++)\(|<\.\.\. (?P<resumed>\w++) resumed> ?|(?:\+\+\+|---) |strace: )"
+    r"(?P<rest>.*)"
 )
 _DESCRIPTOR = re.compile(r"(\d++)(?:<(.{1,300}?)>)?, ?")
 _STRING = r'"((?:[^"\\]|\\x[0-9a-fA-F]{2}|\\[0-3]?[0-7]{1,2}|\\[tnvfr"\\])*+)"(\.\.\.)?'
@@ -46,7 +47,11 @@ def read(lines: text.Lines) -> Capture:
             if latest is not None:
                 latest.dumped += text.hex_row(row[1], number)
         elif found := _LINE.match(line):
-            time, pid, rest = clock.read(found["time"]), found["child"] or found["pid"], found["rest"]
+            time, pid, rest = (
+                clock.read(found["time"]),
+                found["child"] or found["pid"],
+                found["rest"],
+            )
             call, latest = found["call"] or found["resumed"], None
             if call not in _READS + _WRITES:
                 continue
@@ -98,7 +103,9 @@ def _transfer(call: str, rest: str, number: int, time: Time | None) -> _Transfer
     """None for a call that moved no bytes."""
     arguments, _, outcome = rest.rpartition(" =")
     if (result := _RESULT.match(outcome)) is None:
-        raise LayoutError(number, "this call has no result; copy the whole line, or put # before it")
+        raise LayoutError(
+            number, "this call has no result; copy the whole line, or put # before it"
+        )
     if not result[1].isdigit() or result[1] == "0" or "MSG_PEEK" in arguments.rpartition('"')[2]:
         return None
     if (descriptor := _DESCRIPTOR.match(arguments)) is None:

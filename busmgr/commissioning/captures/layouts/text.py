@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import date
+from itertools import takewhile
 
 from busmgr.commissioning.captures.capture import Chunk, LayoutError, Time, missing, where
 
@@ -20,8 +21,10 @@ _CLOCK = re.compile(
     r"(?:(\d{4})[-/](\d\d)[-/](\d\d)[T ])?(\d\d?):(\d\d):(\d\d(?:[.,]\d{1,9})?)( [AP]M)?"
 )
 _BYTES = re.compile(r"(?:[0-9a-f]{2}(?:\s++|$))*+", re.I)
-_GAP = re.compile(r"\s\s++|\s(?=[|>#])")
+_GAP = re.compile(r"\s\s++|\t|\s(?=[|>#])")
+_PAIR = re.compile("[0-9a-fA-F]{2}")
 _LONGEST_ROW = 2400
+_MOST_GAPS = 8
 
 
 def numbered_lines(text: str) -> Lines:
@@ -60,6 +63,15 @@ def shows(column: str, data: bytes) -> bool:
     return bool(column) and column.split() == expected
 
 
+def without_column(row: str) -> str:
+    """A row of hex, which may have a label, without the column of text that repeats it."""
+    for numbers, column in splits(row)[:-1][:_MOST_GAPS]:
+        pairs = list(takewhile(_PAIR.fullmatch, reversed(numbers.split())))
+        if shows(column, bytes.fromhex("".join(reversed(pairs)))):
+            return row.rstrip().removesuffix(column)
+    return row
+
+
 def hex_row(row: str, number: int) -> bytes:
     """Single bytes in hex, and perhaps a column of text."""
     data = None
@@ -89,5 +101,3 @@ def of_size(chunk: Chunk, size: int) -> list[Chunk]:
 def passed_over(lines: list[int], tool: str) -> list[str]:
     """The remark, if one is due, on lines that are not in the layout."""
     return [f"What is not {tool} was passed over {where(lines)}."] if lines else []
-
-

@@ -1,0 +1,55 @@
+"""The live trace: what it hides, and that `decode` reads both its forms."""
+
+import asyncio
+from contextlib import suppress
+
+import pytest
+import structlog
+
+import busmgr
+from busmgr.cli.shared import logs
+from busmgr.sim import SimLine, faults
+from tests.commissioning.captures.reading import SECRET, decoded, use_a_key, with_card
+from tests.models import each_model, each_variant
+from tests.support import handle_for
+
+pytestmark = pytest.mark.looptime
+
+
+async def traced(sim, *injections, seed=0):
+    structlog.configure(processors=[log := structlog.testing.LogCapture()])
+    line = SimLine(with_card(sim), seed=seed)
+    for fault in injections:
+        line.inject(fault, chance=0.05)
+    async with busmgr.open_bus(line, line.baudrate, trace=True) as bus:
+        door = handle_for(bus, sim)
+        for step in door.poll, lambda: use_a_key(door, SECRET), lambda: door.store_key(3, SECRET):
+            for each in step, door.poll, door.version:
+                with suppress(busmgr.BusmgrError, AttributeError):
+                    await each()
+        await asyncio.sleep(1)
+    return log.entries
+
+
+@each_model
+@pytest.mark.parametrize("on_terminal", [False, True])
+async def test_decode_reads_it_back_with_hidden_frames_named(variant, on_terminal):
+    sim = variant.sim()
+    entries = [entry for entry in await traced(sim) if "frame" in entry]
+    stamp, render = logs._renderer(on_terminal)
+    text = "\n".join(render(None, "debug", stamp(None, "debug", dict(each))) for each in entries)
+    pieces, remarks = decoded(text, sim.handle.model)
+    assert [piece.command for piece in pieces if piece.kind == "request"] == list(sim.commands)
+    assert [piece for piece in pieces if piece.problem or not (piece.command and piece.time)] == []
+    assert remarks == []
+
+
+@each_variant
+async def test_no_late_or_damaged_reply_puts_a_key_in_it(variant):
+    digits = bytes(SECRET).hex().upper()
+    pairs = [digits[at : at + 4] for at in range(0, 10, 2)]
+    for seed in range(4):
+        weather = faults.Late(0.1 + 0.2 * seed), faults.FlipBit(), faults.Truncate(), faults.Noise()
+        shown = repr(await traced(variant.sim(), *weather, seed=seed)).replace(" ", "")
+        assert "byteshidden" in shown
+        assert [p for p in pairs if p in shown or p.encode().hex().upper() in shown] == []
