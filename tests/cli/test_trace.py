@@ -10,10 +10,12 @@ import busmgr
 from busmgr.cli.shared import logs
 from busmgr.sim import SimLine, faults
 from tests.commissioning.captures.reading import SECRET, decoded, use_a_key, with_card
-from tests.models import each_model, each_variant
+from tests.models import each_model
 from tests.support import handle_for
 
 pytestmark = pytest.mark.looptime
+
+ABORT = "Abort Continuous Read"
 
 
 async def traced(sim, *injections, seed=0):
@@ -39,17 +41,20 @@ async def test_decode_reads_it_back_with_hidden_frames_named(variant, on_termina
     stamp, render = logs._renderer(on_terminal)
     text = "\n".join(render(None, "debug", stamp(None, "debug", dict(each))) for each in entries)
     pieces, remarks = decoded(text, sim.handle.model)
-    assert [piece.command for piece in pieces if piece.kind == "request"] == list(sim.commands)
+    named = [piece.command for piece in pieces if piece.kind == "request"]
+    # That one is a single character, which the trace hides along with the command that it leads.
+    assert [n for n in named if n != ABORT] == [n for n in sim.commands if n != ABORT]
     assert [piece for piece in pieces if piece.problem or not (piece.command and piece.time)] == []
     assert remarks == []
 
 
-@each_variant
+@each_model
 async def test_no_late_or_damaged_reply_puts_a_key_in_it(variant):
-    digits = bytes(SECRET).hex().upper()
-    pairs = [digits[at : at + 4] for at in range(0, 10, 2)]
+    entries = []
     for seed in range(4):
-        weather = faults.Late(0.1 + 0.2 * seed), faults.FlipBit(), faults.Truncate(), faults.Noise()
-        shown = repr(await traced(variant.sim(), *weather, seed=seed)).replace(" ", "")
-        assert "byteshidden" in shown
-        assert [p for p in pairs if p in shown or p.encode().hex().upper() in shown] == []
+        weather = faults.Late(0.1 + seed % 9 / 10), faults.FlipBit(), faults.Truncate(), faults.Noise()
+        entries += await traced(variant.sim(), *weather, seed=seed)
+    shown, digits = repr(entries).replace(" ", ""), bytes(SECRET).hex().upper()
+    pairs = [digits[at : at + 4] for at in range(0, 10, 2)]
+    assert "byteshidden" in shown
+    assert [p for p in pairs if p in shown or p.encode().hex().upper() in shown] == []

@@ -28,10 +28,10 @@ class Decoder:
             spans = _sound_exchanges(stream, spans)
         for span, following in pairwise(chain(spans, [None])):
             assert span is not None
-            if span.frame and span.frame.secret and following and _is_stray(stream, following):
+            frame = span.frame if span.frame and span.frame.kind != "control" else None
+            if frame and frame.secret and following and _is_stray(stream, following):
                 # A wrong length may have cut its key in two, or it may itself be part of one.
-                named = span.frame if span.frame.command else None
-                span = replace(span, frame=named, is_suspect=True)
+                span = replace(span, frame=frame if frame.command else None, is_suspect=True)
             yield self._describe(stream, span)
 
     def pass_over(self, chunk: Chunk | None = None) -> None:

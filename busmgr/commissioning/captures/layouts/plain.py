@@ -17,6 +17,7 @@ from busmgr.commissioning.captures.layouts import labels, text
 _PYTHON_BYTES = re.compile(r"""\bb(['"])((?:\\x[0-9a-fA-F]{2}|\\[tnr\\'"]|(?!\1|\\)[ -~])++)\1""")
 _HEX = re.compile(r"(?:\\x|0?x)?([0-9a-f]++)h?", re.I)
 _DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]{0,2})")
+_TELLING = re.compile(r"\b(?:0[0-9]|[0-9a-f]?[a-f][0-9]?)\b", re.I), re.compile(r"\b[12]\d\d\b")
 _MARKS = ("0x", "0X", "\\x")
 _TIDY = re.compile(r"\s*+(?:[0-9a-fA-F]{2}\s*+)++")
 _SHORTEST_FRAME = 3
@@ -67,8 +68,11 @@ def readings(lines: text.Lines) -> Iterator[Capture | ValueError]:
             if capture.chunks:
                 found = True
                 yield capture
-    if errors and not found:  # the reading that got further is the one that was meant
-        yield max(errors, key=lambda error: (error.line, error.column or 0))
+    if errors and not found:
+        in_hex, in_decimal = (
+            sum(len(telling.findall(line)) for _, line in lines) for telling in _TELLING
+        )
+        yield errors[-1 if in_decimal > in_hex else 0]
 
 
 class _Part(NamedTuple):

@@ -77,7 +77,7 @@ def _chunk(record: dict[str, Any], number: int) -> Chunk:
         raise LayoutError(number, "it has neither a frame nor a size")
     command, status, problem = words("command"), words("status"), words("problem")
     if hidden and size == 1:
-        kind, command = "control", "handshake"
+        kind, command = "control", "a single character"
     elif hidden and direction:
         kind = "request" if direction == "sent" else "reply"
         status = (status or "ok") if kind == "reply" else None
