@@ -14,9 +14,13 @@ import atheris
 with atheris.instrument_imports(include=["busmgr"]):
     import busmgr
     from busmgr.bus import Discarded, Done, Send
+    from busmgr.cli.captures.text import formatter
+    from busmgr.cli.shared.files import as_text
+    from busmgr.commissioning.captures.capture import LayoutError
+    from busmgr.commissioning.captures.conversation import best_reading, decode_capture
     from busmgr.commissioning.captures.decoder import Decoder
+    from busmgr.commissioning.captures.layouts import readings
     from busmgr.commissioning.keys import parse_keys
-    from busmgr.commissioning.pasted import parse_hex
     from busmgr.readers import aabb, acg, rfid_m1, rhmmf1rw
     from busmgr.readers.acg import dialogues, tags
     from busmgr.readers.models import find_model
@@ -105,10 +109,30 @@ def captures(source):
         toolkit.answers_in(stream)
 
 
+def layouts(source):
+    """The input is a file as it stands, so that samples can seed it."""
+    data = source.ConsumeBytes(source.remaining_bytes())
+    toolkit = list(TOOLKITS.values())[len(data) % len(TOOLKITS)]
+    try:
+        capture = best_reading(readings(data, as_text(data)), toolkit)
+    except ValueError as error:
+        assert type(error) in (ValueError, LayoutError), "it is no message of ours"
+        assert str(error).startswith(("line ", "the input", "there is no hex"))
+        return
+    if sum(len(chunk.data) for chunk in capture.chunks) > 10_000:
+        return  # what * stands for: slow, and nothing new
+    remarks = []
+    pieces = list(decode_capture(capture, toolkit, remarks.append))
+    held = sum(c.withheld.size if c.withheld else len(c.data) for c in capture.chunks)
+    assert sum(piece.size for piece in pieces) == held or any("Left out" in r for r in remarks)
+    for piece in pieces:
+        formatter(None, as_json=False)(piece)
+
+
 def files(source):
     data = source.ConsumeBytes(4096)
     text = data.decode(errors="replace")
-    for read, given in (parse_keys, text), (parse_hex, text), (MifareClassic.from_dump, data):
+    for read, given in (parse_keys, text), (MifareClassic.from_dump, data):
         with suppress(ValueError):
             read(given)
     (path := Path(SCRATCH.name, "site.toml")).write_bytes(data)

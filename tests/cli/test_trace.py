@@ -52,7 +52,12 @@ async def test_decode_reads_it_back_with_hidden_frames_named(variant, on_termina
 async def test_no_late_or_damaged_reply_puts_a_key_in_it(variant):
     entries = []
     for seed in range(4):
-        weather = faults.Late(0.1 + seed % 9 / 10), faults.FlipBit(), faults.Truncate(), faults.Noise()
+        weather = (
+            faults.Late(0.1 + seed % 9 / 10),
+            faults.FlipBit(),
+            faults.Truncate(),
+            faults.Noise(),
+        )
         entries += await traced(variant.sim(), *weather, seed=seed)
     shown, digits = repr(entries).replace(" ", ""), bytes(SECRET).hex().upper()
     pairs = [digits[at : at + 4] for at in range(0, 10, 2)]

@@ -8,6 +8,7 @@ from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal
 
 from busmgr.commissioning.captures.capture import Direction, Stream, Time
@@ -22,6 +23,7 @@ WINDOW = 1600
 _SHORTEST_REQUEST = 5
 _KEY_SIZE = 6
 _LONGEST_HEADER = 4
+_MOST_FAILED_SEARCHES = 20
 # Beyond the command's own time: adapters, gateways and the tool that took the times all add some.
 _LATE = 2.0
 
@@ -53,7 +55,7 @@ class Scanner:
         self._asked: Frame | None = None
         self._asked_at: Time | None = None
         self._request_was_damaged = False
-        self._limit = 0
+        self._limit = self._failed_searches = 0
 
     def expect(self, request: Frame | None, time: Time | None = None) -> None:
         """Take the next reply as the answer to this request, or to none."""
@@ -171,6 +173,8 @@ class Scanner:
 
     def _damaged_size(self, stream: Stream, at: int, end: int) -> int:
         """Of the frame with a bad checksum that starts here, or 0."""
+        if self._toolkit.checksum_from_end is None:
+            return 0
         buffer = stream.data[at : min(end, at + WINDOW)]
 
         def is_bad(size: int) -> bool:
@@ -188,7 +192,7 @@ class Scanner:
         place = max(0, len(raw) - (self._toolkit.checksum_from_end or 1))
         # Trying the usual sums first saves time, and finds the full one where several would do.
         usual = [xor(raw[header:place]) for header in (_LONGEST_HEADER, 1, 0)]
-        for right in (*usual, *range(256)):
+        for right in chain(usual, self._every_checksum()):
             with suppress(NotAFrameError, BadFrameError):
                 mended = raw[:place] + bytes([right]) + raw[place + 1 :]
                 if (found := self._dissect(stream, span.start, mended)) and found[1] == len(raw):
@@ -200,6 +204,12 @@ class Scanner:
         self.expect(None)
         return span
 
+    def _every_checksum(self) -> Iterator[int]:
+        """No byte mends a CRC, so a capture full of bad ones is not searched to its end."""
+        if self._failed_searches < _MOST_FAILED_SEARCHES:
+            yield from range(256)
+            self._failed_searches += 1
+
     def _is_harmless(self, damaged: Frame, came_alone: bool) -> bool:
         """The damage may be in the code that tells of a key, or may have joined two frames."""
         if not damaged.data or (len(damaged.data) == 1 and not damaged.secret):
@@ -209,7 +219,7 @@ class Scanner:
         if damaged.kind == "reply":
             if isinstance(damaged.value, str) and "\\" not in damaged.value:
                 return True
-            if self._asked is not None and self._asked.command is damaged.command:
+            if damaged.command and self._asked and self._asked.command is damaged.command:
                 return came_alone
         return came_alone and len(damaged.data) < self._toolkit.shortest_secret
 

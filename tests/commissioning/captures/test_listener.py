@@ -12,9 +12,10 @@ from busmgr.cli.captures.recording import Recording
 from busmgr.commissioning.captures.changes import Changes
 from busmgr.commissioning.captures.decoder import Decoder
 from busmgr.commissioning.captures.listener import Listener
-from busmgr.sim import SimLine
+from busmgr.sim import SimLine, SimOsdp
 from tests.commissioning.captures.reading import SECRET, conversation, decoded, joined, toolkit_of
 from tests.models import each_model
+from tests.readers.osdp.rigs import plain_and_secure, rig
 from tests.support import hexes
 
 pytestmark = pytest.mark.looptime
@@ -61,6 +62,21 @@ async def test_it_decodes_as_decode_does_however_the_bytes_are_split(variant, tm
     digits = bytes(SECRET)[:2].hex().upper()
     assert digits not in saved.replace(" ", "") and digits.encode().hex(" ") not in saved
     assert remarks == []
+
+
+@plain_and_secure
+async def test_it_follows_an_osdp_panel_without_showing_a_pin(key):
+    async with rig(SimOsdp(1, key=key), line_echo="whole", keypad=True) as site:
+        heard, deliver = bytearray(), site.line._to_host
+        site.line._to_host = lambda data: (heard.extend(data), deliver(data))
+        await site.doors[0].poll()
+        site.sims[0].press("7391#")
+        for _ in range(6):
+            await site.doors[0].poll()
+    async with listening("osdp") as (line, pieces):
+        line.host.deliver(bytes(heard))
+    assert [piece for piece in pieces if piece.problem or not piece.command] == []
+    assert {piece.frame for piece in pieces if piece.command == "KEYPAD"} == {None}
 
 
 async def test_a_frame_that_a_gateway_holds_up_is_waited_for_but_not_for_ever():

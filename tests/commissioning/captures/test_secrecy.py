@@ -12,20 +12,41 @@ import busmgr
 from busmgr.commissioning.captures.capture import Capture, Chunk
 from busmgr.commissioning.captures.conversation import decode_capture
 from busmgr.commissioning.captures.scanner import is_noise
+from busmgr.readers.osdp import frames as osdp
 from busmgr.sim.models import find_simulator
 from tests.commissioning.captures.reading import conversation, decoded, toolkit_of
 from tests.support import in_virtual_time
 
-MODELS = ("rfid-m1", "cr500", "sl500", "acg-dual", "acg-dual-ascii", "rhmmf1rw")
+MODELS = ("rfid-m1", "cr500", "sl500", "acg-dual", "acg-dual-ascii", "rhmmf1rw", "osdp")
 # These hold bytes that pass for lengths, start and end marks, handshakes and stuffing.
 KEYS = ("C1C2C3C4C5C6", "A1B2C3D401F6", "020615030201", "AABB05000307", "7F0100030303")
+
+
+def osdp_conversation(secret):
+    """With no secure channel: a key is installed, a PIN is typed, and a digit comes as a card."""
+    turns = []
+    for crc in True, False:
+        for command, data, reply, report in (
+            (0x61, b"\0", 0x45, bytes(range(32, 44))),
+            (0x75, b"\1\x10" + secret * 2 + secret[:4], 0x40, b""),
+            (0x60, b"", 0x40, b""),
+            (0x60, b"", 0x53, b"\0\6" + secret),
+            (0x60, b"", 0x50, b"\0\0\x30\0" + secret),
+            (0x65, b"", 0x49, b"\0\1"),
+        ):
+            turns.append(("sent", b"\xff" + osdp.encode(1, 1, command, data, crc=crc)))
+            turns.append(("received", osdp.encode(0x81, 1, reply, report, crc=crc)))
+    return turns
 
 
 @cache
 def traffic(model, key):
     """Each byte as (direction, value, whether it is of the key)."""
-    turns = in_virtual_time(conversation(find_simulator(model)(), busmgr.Key(key)))
     raw = bytes.fromhex(key)
+    if model == "osdp":
+        turns = osdp_conversation(raw)
+    else:
+        turns = in_virtual_time(conversation(find_simulator(model)(), busmgr.Key(key)))
     spellings = raw, raw.replace(b"\xaa", b"\xaa\x00"), key.encode()
     pattern, marked = re.compile(b"|".join(map(re.escape, spellings))), []
     for direction, data in turns:
@@ -85,7 +106,7 @@ def test_no_damage_near_a_key_uncovers_it(model, data):
 @pytest.mark.parametrize("model", MODELS)
 def test_a_frame_by_itself_keeps_its_key_when_cut_or_given_another_length(model):
     turns = traffic(model, KEYS[1])
-    for turn in (turns[index] for index in keyed(turns)):
+    for turn in {len(turns[index]): turns[index] for index in keyed(turns)}.values():
         for at in range(len(turn)):
             assert_hidden(model, turn[:at], with_directions=False)
             assert_hidden(model, turn[at:], with_directions=False)
@@ -110,3 +131,9 @@ def test_a_length_that_takes_in_the_login_that_follows():
     login = "02 01 09 6C 01 AA C1 C2 C3 C4 C5 C6 C8 03"
     (select,), _ = decoded(f"02 01 0F 73 7C 03 {login}", "acg-dual")
     assert (select.command, select.problem, select.frame) == ("Select", None, None)
+
+
+def test_a_single_digit_of_a_pin_is_hidden():
+    frame = osdp.encode(0x81, 1, 0x53, b"\0\x017")
+    (piece,), _ = decoded(frame.hex(), "osdp")
+    assert (piece.command, piece.frame, piece.data) == ("KEYPAD", None, None)

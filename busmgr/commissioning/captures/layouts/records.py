@@ -86,6 +86,6 @@ def _chunk(record: dict[str, Any], number: int) -> Chunk:
         *(offset, size, kind if kind in KINDS else "unknown", None, command, count("address")),
         status=status,
         problem=problem,
-        checksum_at=at,
+        checksum_at=at if at is not None and offset <= at < offset + size else None,
     )
     return Chunk(b"", *place, piece)

@@ -23,8 +23,7 @@ _CLOCK = re.compile(
 _BYTES = re.compile(r"(?:[0-9a-f]{2}(?:\s++|$))*+", re.I)
 _GAP = re.compile(r"\s\s++|\t|\s(?=[|>#])")
 _PAIR = re.compile("[0-9a-fA-F]{2}")
-_LONGEST_ROW = 2400
-_MOST_GAPS = 8
+_MOST_GAPS = 16
 
 
 def numbered_lines(text: str) -> Lines:
@@ -53,7 +52,9 @@ def unescape(escaped: str) -> bytes:
 def splits(row: str) -> list[tuple[str, str]]:
     """The ways to part a row into its numbers and its column of text, which may look like more."""
     row = row.strip()
-    gaps = _GAP.finditer(row) if len(row) <= _LONGEST_ROW else ()
+    # A byte takes one place in that column, and at least two before it.
+    gaps = [gap for gap in _GAP.finditer(row) if len(row) - gap.end() <= gap.start() / 2 + 4]
+    del gaps[:-_MOST_GAPS]
     return [*((row[: gap.start()], row[gap.end() :]) for gap in gaps), (row, "")]
 
 
@@ -65,7 +66,7 @@ def shows(column: str, data: bytes) -> bool:
 
 def without_column(row: str) -> str:
     """A row of hex, which may have a label, without the column of text that repeats it."""
-    for numbers, column in splits(row)[:-1][:_MOST_GAPS]:
+    for numbers, column in splits(row)[:-1]:
         pairs = list(takewhile(_PAIR.fullmatch, reversed(numbers.split())))
         if shows(column, bytes.fromhex("".join(reversed(pairs)))):
             return row.rstrip().removesuffix(column)
