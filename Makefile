@@ -16,9 +16,7 @@ soak: .venv/.dev
 	$(BIN)/python -m tests.campaign
 
 fuzz: .venv/.fuzz
-	mkdir -p .fuzz/decoders .fuzz/exchanges .fuzz/captures .fuzz/files
-	cp configs/*.toml .fuzz/files
-	for target in decoders exchanges captures files; do \
+	for target in decoders exchanges osdp_link captures layouts cards ndef configs; do \
 		$(BIN)/python -m tests.fuzz $$target .fuzz/$$target -artifact_prefix=.fuzz/ -max_total_time=120 || exit; \
 	done
 

@@ -1,6 +1,7 @@
 """`make fuzz`: coverage-guided fuzzing of all that reads a reader's bytes or a user's text.
 
-Each target may raise only the errors that its callers expect. Further arguments go to libFuzzer.
+Each target may raise only the errors that its callers expect. The arguments are a target, a folder
+for its corpus, and any of libFuzzer's.
 """
 
 import struct
@@ -14,24 +15,25 @@ import atheris
 with atheris.instrument_imports(include=["busmgr"]):
     import busmgr
     from busmgr.bus import Discarded, Done, Send
+    from busmgr.cards.type2 import MessageArea
     from busmgr.cli.captures.text import formatter
     from busmgr.cli.shared.files import as_text
     from busmgr.commissioning.captures.capture import LayoutError
     from busmgr.commissioning.captures.conversation import best_reading, decode_capture
     from busmgr.commissioning.captures.decoder import Decoder
     from busmgr.commissioning.captures.layouts import readings
-    from busmgr.commissioning.keys import parse_keys
-    from busmgr.readers import aabb, acg, rfid_m1, rhmmf1rw
+    from busmgr.commissioning.keys import parse_key_line, parse_keys, read_keys
+    from busmgr.readers import aabb, acg, osdp, rfid_m1, rhmmf1rw
     from busmgr.readers.acg import dialogues, tags
-    from busmgr.readers.models import find_model
+    from busmgr.readers.models import MODELS, find_model
+    from busmgr.readers.sessions.ndef_records import decode_records
     from busmgr.readers.toolkit import find_toolkit
     from busmgr.service.config import load_config
-    from busmgr.sim import MifareClassic, SimLine
+    from busmgr.sim import MifareClassic, SimLine, Ultralight
+    from tests.cards import dumps
+    from tests.readers.osdp.fuzzing import fuzz_link
 
-    TOOLKITS = {
-        model: find_toolkit(model)
-        for model in map(find_model, ("rfid-m1", "sl500", "acg-dual", "acg-dual-ascii", "rhmmf1rw"))
-    }
+    TOOLKITS = {model: find_toolkit(model) for model in map(find_model, MODELS.names())}
 
 TABLES = {
     busmgr.RfidM1: rfid_m1.commands.BY_CODE,
@@ -41,7 +43,9 @@ TABLES = {
     busmgr.Rhmmf1rw: rhmmf1rw.commands.BY_CODE,
 }
 COMMANDS = [(model, command) for model, table in TABLES.items() for command in table.values()]
-DECODERS = [command.decode for _, command in COMMANDS]
+# OSDP's exchanges need a link with some history, which `osdp_link` gives them.
+OVERHEARD = COMMANDS + [(busmgr.Osdp, command) for command in osdp.commands.BY_CODE.values()]
+DECODERS = [command.decode for _, command in OVERHEARD]
 DECODERS += [read for shape in tags._FORMATS for read in (shape.card, shape.activation)]
 SCRATCH = tempfile.TemporaryDirectory()
 
@@ -64,6 +68,9 @@ def chunk(source, model, command):
             return aabb.frames.encode_request(0, code, data[1:])
         case "acg-dual":
             return acg.frames.encode(*((0, data) if is_reply else (1, command.binary(data[1:]))))
+        case "osdp":
+            address, code = (0x81, status) if is_reply else (1, code[0])
+            return osdp.frames.encode(address, 1, code, data[1:], crc=bool(data[0] & 1))
         case "acg-dual-ascii":
             return data.hex().encode() + b"\r\n" if is_reply else command.ascii(data[1:])
     return b"\x06\x02" + rhmmf1rw.frames.encode_block(
@@ -102,7 +109,7 @@ def exchanges(source):
 
 
 def captures(source):
-    model, command = source.PickValueInList(COMMANDS)
+    model, command = source.PickValueInList(OVERHEARD)
     toolkit, stream = TOOLKITS[model], b"".join(chunk(source, model, command) for _ in range(4))
     assert sum(piece.size for piece in Decoder(toolkit).pieces(stream)) == len(stream)
     with suppress(busmgr.UnsupportedError):
@@ -116,9 +123,9 @@ def layouts(source):
     try:
         capture = best_reading(readings(data, as_text(data)), toolkit)
     except ValueError as error:
-        assert type(error) in (ValueError, LayoutError), "it is no message of ours"
-        assert str(error).startswith(("line ", "the input", "there is no hex"))
-        return
+        if isinstance(error, LayoutError) or str(error).startswith(("the input", "there is no")):
+            return
+        raise  # Python's own message would name no line, and might quote a key
     if sum(len(chunk.data) for chunk in capture.chunks) > 10_000:
         return  # what * stands for: slow, and nothing new
     remarks = []
@@ -129,18 +136,52 @@ def layouts(source):
         formatter(None, as_json=False)(piece)
 
 
-def files(source):
-    data = source.ConsumeBytes(4096)
+def cards(source):
+    data = source.ConsumeBytes(source.remaining_bytes())
     text = data.decode(errors="replace")
-    for read, given in (parse_keys, text), (MifareClassic.from_dump, data):
+    for read in MifareClassic.from_dump, Ultralight.from_dump:
         with suppress(ValueError):
-            read(given)
-    (path := Path(SCRATCH.name, "site.toml")).write_bytes(data)
-    with suppress(busmgr.ConfigError):
-        load_config(path)
+            read(data)
+    for read in parse_keys, parse_key_line, lambda _: read_keys(data, as_text(data)):
+        with suppress(ValueError):
+            read(text)
+
+
+def ndef(source):
+    data = source.ConsumeBytes(1024)
+    memory = data.ljust(1024, b"\0")
+    with suppress(ValueError):
+        decode_records(data)
+    with suppress(ValueError):
+        MessageArea.find(memory, range(4, 226)).message(memory)
+
+
+def osdp_link(source):
+    fuzz_link(source.ConsumeBytes(4096))
+
+
+def configs(source):
+    (path := Path(SCRATCH.name, "site.toml")).write_bytes(source.ConsumeBytes(4096))
+    for read in load_config, busmgr.ChannelKey.from_file:
+        with suppress(busmgr.ConfigError):
+            read(path)
+
+
+def seeds(target):
+    """Files to start from, where chance would never find a format."""
+    if target is cards:
+        return [save(dumps.locker()).encode() for save in dumps.TEXT_FORMATS]
+    if target is ndef:
+        record = bytes.fromhex("D1 01 05 54 02") + b"enhi"
+        return [record, bytes(12) + bytes.fromhex("E1 10 6D 00 03 09") + record + b"\xfe"]
+    folder = {layouts: "tests/commissioning/captures/samples", configs: "configs"}.get(target)
+    return [path.read_bytes()[:4096] for path in sorted(Path(folder).iterdir())] if folder else []
 
 
 if __name__ == "__main__":
-    target = globals()[sys.argv.pop(1)]
+    target, corpus = globals()[sys.argv.pop(1)], Path(sys.argv[1])
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(seeds(target)):
+        (corpus / f"seed-{number}").write_bytes(seed)
     atheris.Setup(sys.argv, lambda data: target(atheris.FuzzedDataProvider(data)))
     atheris.Fuzz()

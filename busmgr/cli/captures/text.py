@@ -55,5 +55,5 @@ def _lines(piece: Piece, styled: Callable[[str, str], str]) -> str:
 
 def _context(piece: Piece) -> str:
     delay = None if piece.delay is None else f"after {piece.delay * 1000:.1f} ms"
-    line = f"line {piece.line}" if piece.line and piece.problem else None
+    line = f"line {piece.line}" if (piece.line or 0) > 1 and piece.problem else None
     return ", ".join(filter(None, (piece.source, piece.time, delay, line)))

@@ -31,8 +31,8 @@ def test_the_toolkit_is_shown_each_byte_a_bounded_number_of_times(toolkit, monke
 @pytest.mark.parametrize("start", STARTS)
 @pytest.mark.parametrize("unit", [" ", "a", "z", "1", "<", "\r", "a.", "\x1b[1"])
 def test_one_huge_line_is_read_or_refused(start, unit):
-    """A pattern that went back over it for each character would not finish in a day."""
-    text = start + unit * 300_000 + "!"
+    """A pattern that went back over it for each character would take 10¹⁰ steps, and time out."""
+    text = start + unit * (150_000 // len(unit)) + "!"
     with suppress(ValueError):
         for reading in readings(text.encode(), text):
             assert isinstance(reading, ValueError) or len(reading.chunks) <= 2

@@ -5,8 +5,8 @@ from random import Random
 import pytest
 
 import busmgr
+from busmgr.commissioning.captures.decoder import Decoder
 from busmgr.commissioning.change import Change
-from busmgr.commissioning.decoding import Decoder
 from busmgr.commissioning.diagnosis import examine
 from busmgr.commissioning.scan import Scan
 from busmgr.readers.osdp import frames
