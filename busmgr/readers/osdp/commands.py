@@ -67,6 +67,9 @@ class Reply:
     """Whether the reader kept it through an outage, so that it is of any age."""
 
 
+ACK = Reply(Code.ACK, b"")
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class OsdpCommand(Command[T]):
     """Every one may be resent, since a reader knows a repeated sequence number."""

@@ -6,6 +6,7 @@
 import struct
 from binascii import crc_hqx
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 from busmgr.readers.framing import BadFrameError, NotAFrameError
@@ -65,13 +66,19 @@ def encode(
     crc: bool = True,
 ) -> bytes:
     """A frame without its mark. `sign` gives the MAC of what comes before it."""
-    body = b"%c%b%c%b" % (len(block) + 1, block, code, data) if block else b"%c%b" % (code, data)
-    size = _HEADER.size + len(body) + (MAC_SIZE if sign else 0) + (2 if crc else 1)
-    control = sequence | (_USES_CRC if crc else 0) | (_HAS_BLOCK if block else 0)
-    frame = _HEADER.pack(START, address, size, control) + body
+    frame = _heading(address, sequence, code, block, len(data) + (MAC_SIZE if sign else 0), crc)
+    frame += data
     if sign:
         frame += sign(frame)
     return frame + _check(frame, crc)
+
+
+@lru_cache(maxsize=1024)  # room for the three polls of each address
+def _heading(address: int, sequence: int, code: int, block: bytes, rest: int, crc: bool) -> bytes:
+    body = (bytes([len(block) + 1]) + block if block else b"") + bytes([code])
+    size = _HEADER.size + len(body) + rest + (2 if crc else 1)
+    control = sequence | (_USES_CRC if crc else 0) | (_HAS_BLOCK if block else 0)
+    return _HEADER.pack(START, address, size, control) + body
 
 
 def parse(buffer: bytes) -> tuple[Frame, int] | None:

@@ -255,7 +255,7 @@ class Link:
         if code in c.CREDENTIALS and self._session is not None and not frame.is_encrypted:
             self._warn("a card or a key came unencrypted, and was dropped")
             code, data = Code.ACK, b""
-        reply = sent.request.outcome = Reply(code, data)
+        reply = sent.request.outcome = c.ACK if code == Code.ACK else Reply(code, data)
         if code == Code.PDCAP:
             with suppress(struct.error):
                 self.capabilities = Capabilities(data)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from busmgr.readers.osdp import commands as c
 from busmgr.readers.osdp import frames
-from busmgr.readers.osdp.commands import Code, Reply
+from busmgr.readers.osdp.commands import ACK, Code, Reply
 from busmgr.readers.osdp.frames import Frame
 from busmgr.readers.osdp.keys import DEFAULT_KEY, ChannelKey, OutgoingKey
 from busmgr.readers.osdp.link import READER_FORGETS_AFTER
@@ -15,7 +15,6 @@ from busmgr.readers.osdp.secure import NONCE_SIZE, Session
 from busmgr.readers.osdp.status import Nak
 from busmgr.sim.readers.osdp.quirks import Quirk
 
-ACK = Reply(Code.ACK, b"")
 _STATUS_QUERIES = (c.LSTAT, c.ISTAT, c.OSTAT, c.RSTAT)
 
 

@@ -8,13 +8,13 @@ from typing import Self
 from busmgr.readers import Reader
 from busmgr.readers.osdp import Function, Nak, Osdp, formats, frames
 from busmgr.readers.osdp import commands as c
-from busmgr.readers.osdp.commands import Action, Code, Reply
+from busmgr.readers.osdp.commands import ACK, Action, Code, Reply
 from busmgr.readers.osdp.frames import Frame
 from busmgr.readers.osdp.keys import ChannelKey
 from busmgr.readers.osdp.results import Settings, TransferFlag
 from busmgr.sim.cards.base import SimCard
 from busmgr.sim.reader import HISTORY, SimReader
-from busmgr.sim.readers.osdp.link import ACK, ReaderLink, nak
+from busmgr.sim.readers.osdp.link import ReaderLink, nak
 from busmgr.sim.readers.osdp.quirks import Quirk
 from busmgr.sim.readers.osdp.timed import Timed
 
