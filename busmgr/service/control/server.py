@@ -32,7 +32,6 @@ _RETRY_EVERY = 5.0
 _SAMPLE_EVERY = 0.25
 # Of the event loop's time. Describing a thousand readers is real work.
 _SHARE_FOR_STATUS = 0.05
-_FEATURES = ("led", "beep", "output", "inputs", "desfire", *sessions.KINDS)
 
 
 class ControlServer:
@@ -126,7 +125,9 @@ class ControlServer:
             return None
         reader = find_reader(site, request.pop("reader", None))
         if name == "describe":
-            features = [feature for feature in _FEATURES if reader.supports(feature)]
+            features = list(
+                filter(reader.supports, {"led", "output", "inputs", *reader.driver.features})
+            )
             place = site.config.place_of(reader.name)
             return {"ok": True, "model": reader.model, "features": features, "place": place}
         if name == "poll":
