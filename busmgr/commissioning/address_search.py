@@ -1,6 +1,7 @@
 """Finding every reader of one protocol at the line's present speed."""
 
 import math
+from collections import deque
 from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,8 @@ SEVERAL = "several readers answer here"
 # A sweep moves on this soon after each request. Most readers have begun to answer by then, and
 # whatever a slower one sends later has the addresses before it asked again at leisure.
 _SWEEP_WAIT = 0.025
+# How far a skim may have gone past an address by the time that such a reader is heard.
+_SKIM_OVERRUN = 8
 _TRIES = 3
 # Most lines use these addresses alone, so one lost reply must not hide a reader there.
 _ASKED_TWICE = range(1, 33)
@@ -82,12 +85,29 @@ class AddressSearch:
         """The commonest case, made sure of at once so that it need not wait for the search."""
         if len(roll.answers) != 1 or roll.garbled or roll.unaddressed:
             return None
-        address = roll.answers[0].address
+        if (address := roll.answers[0].address) is None:
+            address = await self._first_to_answer()
         if address is None or address not in self._model.addresses:
             return None
         if finding := await self.at(address):
             self._found[address] = finding
         return finding
+
+    async def _first_to_answer(self) -> int | None:
+        """The address behind an answer that did not give one, if it is quick to find."""
+        latest: deque[int] = deque(maxlen=_SKIM_OVERRUN)
+
+        def noted(address: int) -> int:
+            latest.append(address)
+            return address
+
+        if self._may_skim and await self._skim(map(noted, self._toolkit.likely_addresses())):
+            for address in reversed(latest):
+                request = self._toolkit.greeting(address)
+                heard = self._toolkit.answers_in(await self._probe.ask(request, _SWEEP_WAIT))
+                if heard.answers:
+                    return heard.answers[0].address
+        return None
 
     async def _try_addresses(self, roll: Heard, also: Iterable[int]) -> list[Finding]:
         certain = set(self._found)

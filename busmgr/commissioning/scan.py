@@ -145,9 +145,13 @@ class Scan:
         return [kit for kit in toolkits if kit not in calls or await heard(kit)]
 
     def _worth_a_sweep(self, toolkit: Toolkit, speed: int) -> bool:
-        """After a silent roll call: where other makes have answered, or if none has anywhere."""
-        speeds = {finding.baudrate for found in self._found.values() for finding in found}
-        return toolkit not in self._found and (not speeds or (toolkit.mixes and speed in speeds))
+        """After a silent roll call: beside makes that it can mix with, or if none answers."""
+        if not self._found:
+            return True
+        speeds = {
+            each.baudrate for kit, found in self._found.items() if kit.mixes for each in found
+        }
+        return toolkit not in self._found and toolkit.mixes and speed in speeds
 
     async def _use_speed(self, speed: int) -> bool:
         if not (possible := await try_speed(self._probe, speed)):

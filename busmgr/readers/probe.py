@@ -1,7 +1,7 @@
 """Talking on a line before it is known who is there."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 from busmgr.bus import Bus, Done, Exchange, Operation, Repeat, Send, Step, timing
@@ -89,20 +89,19 @@ class Probe:
     async def skim(self, requests: Iterable[SkimStep], extra_patience: float = 0.0) -> bytes:
         """Send requests close together, and wait only once. It tells whether anyone answers.
 
-        The first sound ends the sending. What is returned may have been spoilt by a request.
+        Each is taken from `requests` as it is sent, until the first sound. What is returned may
+        have been spoilt by a request.
         """
         settings = self.bus.line.settings
         least = _GATEWAY_SKIM_GAP if self.bus.is_gateway else _SERIAL_SKIM_GAP
         gap = max(least, self.wire_time(_SKIM_CHARACTERS), settings.gap)
-        sends = [
+
+        def send(data: bytes, wait: float) -> Send:
             # The line adds its allowance to each wait, and a skim allows for the adapter just once.
-            Send(data, 0, wait - settings.allowance, fixed_wait=True, bare=True)
-            for data, wait in [
-                *((data, wait + gap) for data, wait in requests),
-                (b"", self.patience + extra_patience),
-            ]
-        ]
-        return await self.run(_Skimming(sends))
+            return Send(data, 0, wait - settings.allowance, fixed_wait=True, bare=True)
+
+        sends = (send(data, wait + gap) for data, wait in requests)
+        return await self.run(_Skimming(sends, send(b"", self.patience + extra_patience)))
 
     async def run(self, exchange: Exchange[T]) -> T:
         """Carry out one of a driver's own exchanges."""
@@ -127,37 +126,30 @@ class _Unframed(Exchange[bytes]):
 
 
 class _Skimming(_Unframed):
-    """The last of `sends` only waits."""
-
-    def __init__(self, sends: list[Send]) -> None:
-        self._sends = sends
+    def __init__(self, sends: Iterator[Send], last_wait: Send) -> None:
+        self._sends, self._last_wait = sends, last_wait
+        self._echo = self._heard = b""
+        self._ending = False
 
     def start(self) -> Send:
-        self._next = 0
-        self._echo = self._heard = b""
-        return self._send_next()
+        send = next(self._sends, self._last_wait)
+        self._ending = send is self._last_wait
+        self._echo += send.data
+        return send
 
     def feed(self, data: bytes) -> Step[bytes]:
         if not self._heard and self._echo.startswith(data):
             self._echo = self._echo[len(data) :]
-            return None
-        self._heard = (self._heard + data)[:_MOST_BYTES]
-        self.hang_up()
+        else:
+            self._heard = (self._heard + data)[:_MOST_BYTES]
+            self.hang_up()
         return None
 
     def expired(self) -> Step[bytes]:
-        if self._next < len(self._sends):
-            return self._send_next()
-        return Done(self._heard, answered=False)
+        return Done(self._heard, answered=False) if self._ending else self.start()
 
     def hang_up(self) -> None:
-        self._next = max(self._next, len(self._sends) - 1)
-
-    def _send_next(self) -> Send:
-        send = self._sends[self._next]
-        self._next += 1
-        self._echo += send.data
-        return send
+        self._sends = iter(())
 
 
 class _Listening(_Unframed):

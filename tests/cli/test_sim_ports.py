@@ -5,12 +5,14 @@ import os
 import signal
 import socket
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
 from busmgr.sim import SimAcgDual, SimLine
 from tests.cli.programs import busmgr, write_site
 from tests.cli.test_sim import ready_config
+from tests.readers.osdp.rigs import KEY_HEX
 from tests.servers import HOST, free_port
 from tests.support import hexes
 
@@ -68,3 +70,17 @@ async def test_a_reader_that_is_asked_faster_than_it_answers_owes_only_so_much()
         line.from_host(SELECT)
         await asyncio.sleep(0.007)
     assert 64 < len(line.replies) < 200
+
+
+async def test_the_ready_config_finds_an_osdp_readers_key(tmp_path):
+    (tmp_path / "gate.key").write_text(KEY_HEX)
+    (tmp_path / "gate.key").chmod(0o600)
+    (tmp_path / "site.toml").write_text(
+        'lines.yard.port = "/dev/ttyUSB99"\n[readers.gate]\nline = "yard"\nmodel = "osdp"\n'
+        'address = 1\nkey_file = "gate.key"\ninputs = { door = 0 }\n'
+    )
+    async with busmgr("sim", "site.toml", cwd=tmp_path) as sim:
+        async with busmgr("run", ready := await ready_config(sim)) as run:
+            await run.until("reader_online", reader="gate")
+        assert KEY_HEX not in Path(ready).read_text()
+        await sim.finish(signal.SIGTERM)
