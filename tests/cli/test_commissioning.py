@@ -5,9 +5,14 @@ import os
 import signal
 
 import pytest
+import typer
 from typer.main import get_command
 
+from busmgr import AcgDual, Osdp
 from busmgr.cli.app import app
+from busmgr.cli.lines.found_config import write_config
+from busmgr.cli.shared.report import Report
+from busmgr.commissioning.address_search import Finding
 from busmgr.service.config import LineConfig, load_config
 from busmgr.sim import SimLine, SimRfidM1, SimRhmmf1rw, SimSl500, serve_pty
 from busmgr.sim.readers.acg import SimAcgDualAscii
@@ -62,6 +67,34 @@ async def test_scan_writes_the_options_that_it_was_given(tmp_path):
     assert status == 0 and '"event": "sent"' in err
     written = load_config(site).lines["main"].model_dump(exclude_none=True)
     assert written == {"port": port, "baudrate": 9600, "stopbits": 2, "echo": "off"}
+
+
+def written_for(folder, *readers):
+    write_config(
+        "/dev/ttyUSB99", {}, readers, str(site := folder / "site.toml"), True, Report(True)
+    )
+    return site
+
+
+async def test_a_shared_acg_line_gets_fast_poll_and_check_suggests_it(tmp_path):
+    acgs = [Finding(AcgDual, 115200, address) for address in range(1, 9)]
+    assert "fast_poll" not in written_for(tmp_path, acgs[0]).read_text()
+    text = (site := written_for(tmp_path, *acgs)).read_text()
+    assert text.count("fast_poll = true  # far quicker, but type B") == 8
+    status, out, err = await command("check", site, "--json")
+    assert (status, err) == (0, "") and (quick := json.loads(out)["round_ms"]) < 250
+
+    site.write_text(text.replace("fast_poll = true", ""))
+    status, out, err = await command("check", site, "--json")
+    assert json.loads(out)["round_ms"] > 1400
+    assert f"with fast_poll = true for each acg-dual, it would take about {quick:.0f} ms" in err
+
+
+def test_an_osdp_reader_is_written_with_a_key_file_and_never_beside_another_make(tmp_path):
+    gate = Finding(Osdp, 9600, 0)
+    assert 'key_file = "osdp-0.key"  # ' in written_for(tmp_path, gate).read_text()
+    with pytest.raises(typer.Exit):
+        written_for(tmp_path, gate, Finding(AcgDual, 9600, 1))
 
 
 def test_every_key_of_a_line_is_an_option():

@@ -5,7 +5,7 @@ from busmgr.commissioning.diagnosis import estimate_round, examine
 from busmgr.readers.toolkit import find_toolkit
 from busmgr.sim import SimLine, SimRfidM1, faults
 from busmgr.sim.readers.aabb import SimSl500
-from busmgr.sim.readers.acg import SimAcgDualAscii
+from busmgr.sim.readers.acg import SimAcgDual, SimAcgDualAscii
 from busmgr.sim.readers.rhmmf1rw import SimRhmmf1rw
 from tests.commissioning.lines import TidyLine
 from tests.models import each_variant
@@ -31,6 +31,16 @@ async def test_the_estimate_is_near_the_simulated_round(variant):
         # A simulated reader spends no time on its field.
         expected = (now() - started) / 10 + find_toolkit(type(line.door)).poll_cost.search_time
         assert estimate_round(line.bus, line.doors) == pytest.approx(expected, 0.25)
+
+
+async def test_the_estimate_allows_for_fast_poll():
+    async with busmgr.open_bus(SimLine(SimAcgDual(1)), 9600) as bus:
+        door = busmgr.AcgDual(bus, 1, name="till", fast_poll=True)
+        await door.poll()
+        started = now()
+        await door.poll()
+        estimate = estimate_round(bus, [door], {"till": {"fast_poll": True}})
+        assert estimate == pytest.approx(now() - started, 0.25)
 
 
 @each_variant

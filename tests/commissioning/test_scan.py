@@ -225,6 +225,13 @@ async def test_an_acg_in_ascii_mode_hears_no_frame_and_goes_on_as_it_was(
     assert sim.reading == reading
 
 
+async def test_a_banner_that_comes_late_is_no_reader():
+    line = SimLine(SimRfidM1(1))
+    banner = b"\r\nser2net port tcp,2000 device serialdev [115200N81] (Debian GNU/Linux)\r\n\r\n"
+    asyncio.get_running_loop().call_later(0.1, lambda: line.host.deliver(banner))
+    assert places(await scan(line, 115200)) == expected(line)
+
+
 async def test_two_acgs_in_ascii_mode_are_a_collision_and_hear_no_frame():
     (found,) = await scan(line := SimLine(SimAcgDualAscii(), SimAcgDualAscii()))
     assert (found.model.model, found.baudrate, found.several) == ("acg-dual-ascii", 9600, True)

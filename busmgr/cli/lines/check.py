@@ -18,6 +18,7 @@ _BRIEF_TAP = 0.3
 
 
 def run_check(path: str, *, probe: bool, as_json: bool) -> None:
+    """Show each line's estimate, and with `probe` each reader's verdict."""
     config = load_config(path)
     plans = config.plans()
     with Report(as_json) as report:

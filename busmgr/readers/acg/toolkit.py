@@ -1,7 +1,9 @@
 """Finding, renumbering and overhearing ACG Duals, in either mode."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import ClassVar
 
 from busmgr.bus import Done
 from busmgr.readers import fields
@@ -19,6 +21,8 @@ from busmgr.readers.toolkit import Answer, Frame, Heard, PollCost, Toolkit, requ
 
 # With its factory settings, a select takes 38 ms and cycles the field for each of three tag types.
 _EMPTY_SEARCH = 0.038 + 3 * Configuration().field_reset_time
+# With `fast_poll` it tries one type, and the field is off for 5 ms and recovers for 5.
+_FAST_SEARCH = 0.038 / 3 + 0.010
 _ANSWERED_IN_PARTS = (c.LIST_TAGS.code, c.CONTINUOUS_READ.code, c.GET_ID.code)
 # The replies that repeat a key, with and without the flags of frame version 2.
 _KEY_SIZES = (6, 7, 16, 17)
@@ -30,9 +34,19 @@ _BRIEF = 0.01
 _HANDSHAKE = b"\x02\x06\x15"
 
 
-class BinaryToolkit(Toolkit):
+class _AcgToolkit(Toolkit):
+    poll_cost: ClassVar[PollCost]
+    key_remarks: ClassVar = {"fast_poll": "far quicker, but type B and ST cards are not seen"}
+
+    def poll_cost_with(self, keys: Mapping[str, object]) -> PollCost:
+        cost = self.poll_cost
+        return cost._replace(search_time=_FAST_SEARCH) if keys.get("fast_poll") else cost
+
+
+class BinaryToolkit(_AcgToolkit):
     models = (AcgDual,)
     poll_cost = PollCost(size=12, search_time=_EMPTY_SEARCH)
+    shared_line_keys: ClassVar = {"fast_poll": True}
 
     def dissect(self, buffer: bytes, asked: Frame | None) -> tuple[Frame, int] | None:
         if not buffer.startswith(frames.STX):
@@ -71,7 +85,7 @@ class BinaryToolkit(Toolkit):
         return sift(data, frames.STX, frames.parse_reply, _version)
 
 
-class AsciiToolkit(Toolkit):
+class AsciiToolkit(_AcgToolkit):
     models = (AcgDualAscii,)
     poll_cost = PollCost(size=4, search_time=_EMPTY_SEARCH)
     checksum_from_end = None
@@ -109,7 +123,8 @@ class AsciiToolkit(Toolkit):
             if _has_version(said) or not (garbled or _has_line(heard)):
                 break
         version = _version_in(heard)
-        if version or len(_TEXT_LINE.findall(heard)) >= _ASCII_TRIES:
+        spoke = version or len(_TEXT_LINE.findall(heard)) >= _ASCII_TRIES
+        if spoke and await _answers_again(probe):
             if not idle:
                 await probe.ask(c.CONTINUOUS_READ.code, until=bool, linger=False)
             return Heard([Answer(None, version)], unaddressed=True)
@@ -122,6 +137,15 @@ class AsciiToolkit(Toolkit):
         self, reader: AcgDualAscii, address: int, serial_number: bytes | None
     ) -> None:
         (await reader.use_binary_mode(address)).detach()
+
+
+async def _answers_again(probe: Probe) -> bool:
+    """Text that comes only once, such as a gateway's late banner, is no reader."""
+    await probe.ask(b"")
+    for _ in range(_ASCII_TRIES):
+        if _has_line(await probe.ask(c.GET_VERSION.code, until=_has_line)):
+            return True
+    return False
 
 
 def _station(data: bytes) -> Answer | None:

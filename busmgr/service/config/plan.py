@@ -39,6 +39,7 @@ class LinePlan:
         return bus, {name: self.attach(bus, name) for name in self.readers}
 
     def open_bus(self, port: str | Connector | None = None, *, trace: bool = False) -> Bus:
+        """An unopened bus with no handles. `port` stands in for the configured one."""
         if len(self.readers) > MAX_READERS:
             problem = f"has over {MAX_READERS} readers, more than RS485 can drive; split the line"
             raise Mistake(problem, "lines", self.name)
@@ -53,6 +54,7 @@ class LinePlan:
             return open_bus(self.line.port if port is None else port, name=self.name, **options)
 
     def attach(self, bus: Bus, name: str) -> Reader:
+        """Put the handle for one of its readers on the bus."""
         config = self.readers[name]
         with blame("readers", name):
             reader = config.handle(bus, name=name, **config.handle_options)
