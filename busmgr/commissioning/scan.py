@@ -120,7 +120,7 @@ class Scan:
         return job not in self._searched and job[0] not in self._ignore_speed
 
     async def _answers_at_once(self, toolkit: Toolkit, speed: int) -> bool:
-        """A first look, which only decides the order."""
+        """A first look. It decides the order, and so the speed shown on a port that ignores it."""
         if not (steps := toolkit.quick_roll_call(speed)):
             return True
         if not await self._use_speed(speed):

@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from busmgr.sim import MifareClassic, SimLine, SimRfidM1, SimSl500, serve_pty
+from busmgr.sim import MifareClassic, SimLine, SimOsdp, SimRfidM1, SimSl500, serve_pty
 from busmgr.sim.serve import dial_tcp
 from tests.cli.commands import command, records
 from tests.cli.programs import write_site
@@ -47,6 +47,16 @@ async def test_a_card_is_written_read_debited_and_dumped(tmp_path, mode):
         sectors = await records("card", "dump", url, *M1)
     assert (block["uid"], block["data"], purse["value"]) == ("46FFA6B8", data, 70)
     assert len(sectors) == 16
+
+
+@each_mode
+async def test_an_osdp_reader_is_given_a_key_and_then_an_address(tmp_path, mode):
+    key_file = tmp_path / "gate.key"
+    async with gateway_to(tmp_path, mode, sim := SimOsdp(0, install_mode=True)) as url:
+        await records("set-key", url, key_file, "--address", 0)
+        osdp = "--model", "osdp", "--address", 0, "--key-file", key_file
+        await records("set-address", url, 7, *osdp)
+    assert sim.address == 7 and sim.key is not None
 
 
 async def test_only_rfc2217_follows_a_change_of_speed(tmp_path):

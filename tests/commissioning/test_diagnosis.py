@@ -2,7 +2,6 @@ import pytest
 
 import busmgr
 from busmgr.commissioning.diagnosis import estimate_round, examine
-from busmgr.readers.toolkit import find_toolkit
 from busmgr.sim import SimLine, SimRfidM1, faults
 from busmgr.sim.readers.aabb import SimSl500
 from busmgr.sim.readers.acg import SimAcgDual, SimAcgDualAscii
@@ -28,8 +27,7 @@ async def test_the_estimate_is_near_the_simulated_round(variant):
         started = now()
         for _ in range(10):
             await line.door.poll()
-        # A simulated reader spends no time on its field.
-        expected = (now() - started) / 10 + find_toolkit(type(line.door)).poll_cost.search_time
+        expected = (now() - started) / 10
         assert estimate_round(line.bus, line.doors) == pytest.approx(expected, 0.25)
 
 
@@ -60,12 +58,17 @@ async def test_a_sound_reader_passes(variant):
         (lambda: [SimAcgDualAscii()], None, "model", "an acg-dual-ascii answers at 19200"),
         (lambda: [SimRfidM1(8)], None, "address", "lacks a reader at 8"),
         (lambda: [SimRfidM1(1), SimRfidM1(1)], None, "collision", "several readers answer here"),
-        (lambda: [SimRfidM1(1, device_time=0.14)], None, "noise", "late or not every time"),
     ],
 )
 async def test_a_failure_is_explained(readers, echo, cause, advice):
     (verdict,) = await verdicts(SimLine(*readers(), baudrate=19200, echo=echo), retries=0)
     assert verdict.cause == cause and advice in verdict.advice
+
+
+async def test_a_packet_timeout_that_is_too_short_is_named():
+    line = SimLine(SimRfidM1(1, device_time=0.14), baudrate=19200)
+    (verdict,) = await verdicts(line, retries=0, packet_timeout=0.05)
+    assert verdict.cause == "noise" and "packet_timeout" in verdict.advice
 
 
 async def test_an_echo_that_the_config_denies_is_named():

@@ -28,6 +28,7 @@ _ANSWERED_IN_PARTS = (c.LIST_TAGS.code, c.CONTINUOUS_READ.code, c.GET_ID.code)
 _KEY_SIZES = (6, 7, 16, 17)
 _TEXT_LINE = re.compile(rb"([ -~]+)\r\n")
 _REPLY_LINE = re.compile(rb"([0-9A-Z?][ -~]*|!)\r\n")
+_FIRST_LETTERS = {code[:1] for code in requests.BY_CODE}
 _ASCII_TRIES = 3
 _BRIEF = 0.01
 # STX, ACK and NAK: what an RHMMF1RW makes of a frame, which is no collision.
@@ -95,6 +96,8 @@ class AsciiToolkit(_AcgToolkit):
     def dissect(self, buffer: bytes, asked: Frame | None) -> tuple[Frame, int] | None:
         if line := _REPLY_LINE.match(buffer):
             return _reply([Link(None)], asked, line[1]), line.end()
+        if buffer[:1] not in _FIRST_LETTERS:
+            raise NotAFrameError
         if (parsed := requests.parse_ascii(buffer)) is None:
             return None
         if parsed[0].command is None:
