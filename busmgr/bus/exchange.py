@@ -67,6 +67,8 @@ class Done(Generic[T]):
     value: T = field(repr=False)
     answered: bool = True
     """False if silence ended it, which proves nothing about the reader."""
+    refusal: int | None = None
+    """The status of a refusal that is too common to be worth raising, as an empty poll's is."""
 
 
 Step: TypeAlias = Send | Done[T] | None

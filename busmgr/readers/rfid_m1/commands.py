@@ -22,10 +22,12 @@ INTERNAL_CODES = frozenset({0x08, 0x11, 0xD0, 0xD1, 0xD2})
 TIME_UNIT = 0.02
 MORE_LEVELS = 0x46
 PLAY_PATTERN = 4
+WAKE_ALL = b"\x01"
 PORT_BITS = range(8)
 
-QUICK, _RADIO, _EEPROM, _ONE_STEP, _UNKNOWN = 0.03, 0.05, 0.2, 0.3, 0.5
-_SLOWEST_QUICK, _SLOWEST = 0.3, 0.9
+# The usual and the longest device time. What a poll sends is given little, as dead readers cost it.
+_QUICK, _POLL, _RADIO = (0.03, 0.3), (0.03, 0.9), (0.05, 0.9)
+_READ, _EEPROM, _ONE_STEP, _UNKNOWN = (0.1, 0.9), (0.2, 0.9), (0.3, 0.9), (0.5, 0.9)
 _SAFE, _FROM_START, _NEVER = Repeat.SAFE, Repeat.FROM_START, Repeat.NEVER
 
 
@@ -51,7 +53,7 @@ def _declare(
     fields: tuple[f.Field, ...],
     decode: f.Decoder[T],
     reply_size: int,
-    usual_time: float,
+    times: tuple[float, float],
     repeat: Repeat,
     **traits: Any,
 ) -> M1Command[T]:
@@ -61,8 +63,8 @@ def _declare(
         fields=fields,
         decode=decode,
         reply_size=reply_size,
-        device_time=_SLOWEST_QUICK if usual_time == QUICK else _SLOWEST,
-        usual_time=usual_time,
+        usual_time=times[0],
+        device_time=times[1],
         repeat=repeat,
         **traits,
     )
@@ -70,8 +72,8 @@ def _declare(
     return command
 
 
-def _signal(code: int, name: str, fields: tuple[f.Field, ...], time: float) -> M1Command[None]:
-    return _declare(code, name, fields, f.nothing, 0, time, _SAFE, signal=True)
+def _signal(code: int, name: str, fields: tuple[f.Field, ...]) -> M1Command[None]:
+    return _declare(code, name, fields, f.nothing, 0, _QUICK, _SAFE, signal=True)
 
 
 def _undocumented(code: int, name: str) -> M1Command[bytes]:
@@ -123,23 +125,22 @@ SET_BAUDRATE = _declare(
     0x07, "SetBaudrate", (f.choice("baudrate", {rate: n for n, rate in enumerate(BAUDRATES)}),),
     f.integer(1), 1, _EEPROM, _SAFE, echoes=slice(1))
 # As the fence, it may have to wait behind a radio command.
-GET_SERIAL_NUMBER = _declare(0x09, "GetSerNum", (), r.identity, 10, _RADIO, _SAFE)
-GET_VERSION = _declare(0x0A, "GetVerNum", (), r.version, MAX_DATA, QUICK, _SAFE)
+GET_SERIAL_NUMBER = _declare(0x09, "GetSerNum", (), r.identity, 10, _POLL, _SAFE)
+GET_VERSION = _declare(0x0A, "GetVerNum", (), r.version, MAX_DATA, _QUICK, _SAFE)
 SET_USER_INFO = _declare(0x0B, "SetUserInfo", (f.octets("info", 32),), f.nothing, 0, _EEPROM, _SAFE)
-GET_USER_INFO = _declare(0x0C, "GetUserInfo", (), f.exactly(32), 32, QUICK, _SAFE)
+GET_USER_INFO = _declare(0x0C, "GetUserInfo", (), f.exactly(32), 32, _QUICK, _SAFE)
 
 STORE_WIEGAND = _declare(0x12, "CMD_Wiegand", (_mode,), f.nothing, 0, _EEPROM, _SAFE)
-SET_WIEGAND = _declare(0x13, "CMD_WiegandActive", (_mode,), f.nothing, 0, QUICK, _SAFE)
-SET_PORT = _signal(0x21, "SetPort", (f.byte("mask"), f.byte("levels")), QUICK)
-GET_PORT = _declare(0x22, "GetPort", (), f.integer(1), 1, QUICK, _SAFE, signal=True)
-SET_LED = _signal(0x24, "SetLED", (_mode,), QUICK)
+SET_WIEGAND = _declare(0x13, "CMD_WiegandActive", (_mode,), f.nothing, 0, _QUICK, _SAFE)
+SET_PORT = _signal(0x21, "SetPort", (f.byte("mask"), f.byte("levels")))
+GET_PORT = _declare(0x22, "GetPort", (), f.integer(1), 1, _QUICK, _SAFE, signal=True)
+SET_LED = _signal(0x24, "SetLED", (_mode,))
 BLINK_LED = _signal(
     0x25, "ActiveLED",
-    (f.choice("colour", {"red": 1, "green": 2, "both": 3}), f.duration("on", 0.1, 0, 10), _mode),
-    QUICK)
-BUZZER = _signal(0x26, "ActiveBuzzer", (_mode, *_tenths, f.byte("cycles")), QUICK)
+    (f.choice("colour", {"red": 1, "green": 2, "both": 3}), f.duration("on", 0.1, 0, 10), _mode))
+BUZZER = _signal(0x26, "ActiveBuzzer", (_mode, *_tenths, f.byte("cycles")))
 RESET_FIELD = _declare(
-    0x27, "RF_RST", (f.duration("off_for", 0.0001),), f.nothing, 0, _RADIO, _SAFE)
+    0x27, "RF_RST", (f.duration("off_for", 0.0001),), f.nothing, 0, _POLL, _SAFE)
 
 REQUEST = _declare(
     0x30, "REQA", (f.choice("wake_all", {False: 0x26, True: 0x52}),),
@@ -147,12 +148,12 @@ REQUEST = _declare(
 ANTICOLLISION = {1: _anticollision(0x31, "Anticoll1"), 2: _anticollision(0x38, "Anticoll2"),
                  3: _anticollision(0x3A, "Anticoll3")}
 SELECT = {1: _select(0x32, "Select1"), 2: _select(0x39, "Select2"), 3: _select(0x3B, "Select3")}
-HALT = _declare(0x33, "Halt", (), f.nothing, 0, _RADIO, _FROM_START)
+HALT = _declare(0x33, "Halt", (), f.nothing, 0, _POLL, _FROM_START)
 TRANSCEIVE = _declare(
     0x34, "CMD_SLE_Gen", (_counted,), r.counted, MAX_DATA, _UNKNOWN, _NEVER, secret=True)
 
 AUTHENTICATE = _declare(0x40, "MF_Auth", (_kind, _uid, _block), f.nothing, 0, _RADIO, _FROM_START)
-READ = _declare(0x41, "MF_Read", (_block, _count), bytes, 64, 2 * _RADIO, _SAFE, secret=True)
+READ = _declare(0x41, "MF_Read", (_block, _count), bytes, 64, _READ, _SAFE, secret=True)
 WRITE = _declare(
     0x42, "MF_Write", (_block, _count, blocks), f.nothing, 0, _EEPROM, _SAFE, secret=True)
 TRANSFER = _declare(0x43, "MF_Transfer", (_block,), f.nothing, 0, _EEPROM, _NEVER)
@@ -170,7 +171,7 @@ HL_WRITE = _one_step(0x91, "MF_HLWrite", (_count, _block, _uid, blocks), r.short
 HL_INIT_VALUE = _one_step(0x92, "MF_HLInitVal", (*_sector, _signed), r.short_uid, _NEVER)
 HL_DECREMENT = _one_step(0x93, "MF_HLDecrement", (*_sector, _amount), r.balance, _NEVER)
 HL_INCREMENT = _one_step(0x94, "MF_HLIncrement", (*_sector, _amount), r.balance, _NEVER)
-HL_REQUEST = _declare(0x98, "MF_HLRequest", (f.flag,), r.uid_reply, 11, _RADIO, _FROM_START)
+HL_REQUEST = _declare(0x98, "MF_HLRequest", (f.flag,), r.uid_reply, 11, _POLL, _FROM_START)
 # fmt: on
 
 POWER_SAVE = _undocumented(0x35, "MF_PowerSave")
@@ -197,7 +198,7 @@ def raw(code: int, extra_time: float, repeatable: bool) -> M1Command[bytes]:
         code=f.byte("code")(code),
         name=f"raw command 0x{code:02X}",
         time_byte=time_byte,
-        device_time=_SLOWEST + time_byte * TIME_UNIT,
+        device_time=POWER_SAVE.device_time + time_byte * TIME_UNIT,
         usual_time=None,
         repeat=_SAFE if repeatable else _NEVER,
     )

@@ -15,9 +15,10 @@ from busmgr.readers.polling import FieldDriver
 from busmgr.readers.reports import Online, Report
 from busmgr.readers.rfid_m1 import commands as c
 from busmgr.readers.rfid_m1 import results
-from busmgr.readers.rfid_m1.exchange import Fence, M1Exchange, Search
+from busmgr.readers.rfid_m1.exchange import Fence, M1Exchange
 from busmgr.readers.rfid_m1.link import Link
 from busmgr.readers.rfid_m1.outputs import Outputs, SetPort
+from busmgr.readers.rfid_m1.search import Poll, Search
 from busmgr.readers.rfid_m1.senders import SenderCheck
 from busmgr.readers.rfid_m1.status import Status
 
@@ -88,15 +89,10 @@ class M1Driver(FieldDriver):
 
     async def seek(self, command: Command[T], *values: Any) -> T:
         """`call`, for a command that looks for a card."""
-        channel = self.channel
-        unknown_sender = self._link.sender is None and channel.is_unaddressed
-        if channel.is_set_up and not (self._field_on_tries or unknown_sender):
+        if self._is_ready_to_seek():
             return await self.call(command, *values)
-        async with channel.hold():
-            await self.ready()
-            if self._link.sender is None and channel.is_unaddressed:
-                await self._senders.call_roll()
-            await self._switch_field_on()
+        async with self.channel.hold():
+            await self._prepare_to_seek()
             return await self.call(command, *values)
 
     async def reset_field(self, off_for: float) -> None:
@@ -111,8 +107,17 @@ class M1Driver(FieldDriver):
             self._field_on_tries = 1
         return False
 
-    async def _switch_field_on(self) -> None:
-        """An earlier program may have left it off. Firmware that will not say is still polled."""
+    def _is_ready_to_seek(self) -> bool:
+        channel = self.channel
+        knows_sender = channel.address or self._link.sender is not None
+        return bool(knows_sender and channel.is_set_up and not self._field_on_tries)
+
+    async def _prepare_to_seek(self) -> None:
+        """The reader must be held."""
+        await self.ready()
+        if self._link.sender is None and self.channel.is_unaddressed:
+            await self._senders.call_roll()
+        # An earlier program may have left the field off. Firmware that is silent is still polled.
         if self._field_on_tries and not self._field_is_cut:
             self._field_on_tries, self._field_on_at = self._field_on_tries - 1, self.channel.now()
             with suppress(ReaderError):
@@ -158,18 +163,31 @@ class M1Driver(FieldDriver):
     # Card steps
 
     async def scan(self) -> Card | None:
+        channel, search = self.channel, self.search
+        if not self._is_ready_to_seek():
+            async with channel.hold():
+                await self._prepare_to_seek()
+        # What `call` does, without its layers: a thousand doors share one core.
+        empty = False
         try:
-            card = await self.activate(True)
+            poll = Poll(c.HL_REQUEST, c.WAKE_ALL, channel.address or 0, self._link)
+            empty = not (reply := await channel.run(poll))
+        except NoCardError:
+            empty = True
         except ReaderError as refusal:
             if refusal.status is Status.CRD_ERR:  # in a search, one more kind of radio error
                 return None
             raise
+        finally:
+            search.empty_answers = search.empty_answers + 1 if empty else 0
+        if empty:
+            return None
+        card = await self.card_in(reply, True)
         await self._senders.vouch_for(card)
         return card
 
-    async def activate(self, wake_all: bool) -> Card:
-        """MF_HLRequest, and then the cascade levels one by one if its reply reads in two ways."""
-        reply = await self.seek(c.HL_REQUEST, wake_all)
+    async def card_in(self, reply: bytes, wake_all: bool) -> Card:
+        """From MF_HLRequest's reply, or level by level if that can be read in two ways."""
         if (uid := results.uid_in(reply, self._counts_uids)) is not None:
             return Card(uid)
         with suppress(NoCardError):  # the card is awake, and ignores one request

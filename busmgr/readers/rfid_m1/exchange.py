@@ -36,12 +36,14 @@ class M1Exchange(FramedExchange[Reply, T]):
         return frames.encode_reply(*self._frame) if self._frame else b""
 
     def request(self) -> Send:
+        sequence = self._link.sequence
         self._candidates: list[Reply] | None = None
-        self._called_damaged = False
+        self._called_damaged = self._is_sent = False
         self._renewals = 0
-        self._sent = self._fence_sent = self._link.sequence.advance()
-        self.match = Match.REQUEST if self._link.sequence.echoed else Match.READER
-        return self._ask(self.operation, self._sent, self.payload())
+        self._sent = self._fence_sent = sequence.advance()
+        self.match = Match.REQUEST if sequence.echoed else Match.READER
+        self._request: Send = self._encode()
+        return self._request
 
     def payload(self) -> bytes:
         """The data field of the request that is about to go out."""
@@ -83,12 +85,8 @@ class M1Exchange(FramedExchange[Reply, T]):
         self._link.batches += len(frames) > 1
         return super()._handle(frames)
 
-    def _ask(self, command: M1Command[Any], sequence: int, data: bytes) -> Send:
-        code, size = command.code[0], command.reply_size + frames.REPLY_OVERHEAD
-        frame = frames.encode_request(sequence, self._address, code, command.time_byte, data)
-        self._request = Send(frame, size, command.device_time, usual_time=command.usual_time)
-        self._is_sent = False
-        return self._request
+    def _encode(self) -> Send:
+        return send_for(self.operation, self._sent, self._address, self.payload())
 
     def _is_awaited_too(self, frame: Reply) -> bool:
         return frame.sequence == self._fence_sent
@@ -109,7 +107,9 @@ class M1Exchange(FramedExchange[Reply, T]):
 
     def _send_fence(self, frame: Reply) -> Send:
         self._candidates, self._fence_sent = [frame], self._link.sequence.advance()
-        return self._ask(commands.GET_SERIAL_NUMBER, self._fence_sent, b"")
+        self._request = send_for(commands.GET_SERIAL_NUMBER, self._fence_sent, self._address, b"")
+        self._is_sent = False
+        return self._request
 
     def _before_the_fence(self, frame: Reply, candidates: list[Reply]) -> Step[T]:
         """A reader answers in order, so the true reply is among those ahead of the fence's."""
@@ -174,37 +174,10 @@ class Fence(M1Exchange[Any]):
         return Done(None)
 
 
-class Search(M1Exchange[bytes]):
-    """MF_HLRequest. After one that timed out, the late UID counts too.
-
-    A slow reader is not known to be slow before its first tap, which may be over by the next try.
-    """
-
-    def request(self) -> Send:
-        request, link = super().request(), self._link
-        self._earlier, link.unanswered_search = link.unanswered_search, self._sent
-        return request
-
-    def _is_awaited_too(self, frame: Reply) -> bool:
-        is_late_uid = frame.sequence == self._earlier and not frame.status
-        return is_late_uid or super()._is_awaited_too(frame)
-
-    def _on_reply(self, frame: Reply) -> Step[bytes]:
-        is_ours = self._link.sequence.echoed and frame.sequence == self._sent
-        if self._earlier is not None and not is_ours and self._fits(frame):
-            # Or each poll could get the answer to the one before.
-            return self.stray() if is_identity(frame) else self._send_fence(frame)
-        return super()._on_reply(frame)
-
-    def _likeliest(self, candidates: list[Reply]) -> list[Reply]:
-        if self._earlier is None:
-            return super()._likeliest(candidates)
-        # The first search left the card awake, so that it ignored the second.
-        return [each for each in candidates if not each.status][-1:] or candidates[-1:]
-
-    def _conclude(self, frame: Reply) -> Step[bytes]:
-        self._link.unanswered_search = None
-        return super()._conclude(frame)
+def send_for(command: M1Command[Any], sequence: int, address: int, data: bytes) -> Send:
+    frame = frames.encode_request(sequence, address, command.code[0], command.time_byte, data)
+    size = command.reply_size + frames.REPLY_OVERHEAD
+    return Send(frame, size, command.device_time, usual_time=command.usual_time)
 
 
 def is_identity(frame: Reply) -> bool:

@@ -217,7 +217,8 @@ class RfidM1(Reader):
     async def hl_request(self, wake_all: bool = True) -> Uid:
         """Select a card through all its cascade levels (MF_HLRequest)."""
         async with self._channel.hold():
-            return (await self.driver.activate(wake_all)).uid
+            reply = await self.driver.seek(c.HL_REQUEST, wake_all)
+            return (await self.driver.card_in(reply, wake_all)).uid
 
     async def hl_read(
         self,

@@ -6,13 +6,13 @@ from busmgr.bus import Done, Repeat, Send, Step
 from busmgr.cards import Card
 from busmgr.errors import ConfigError
 from busmgr.readers.channel import Channel
-from busmgr.readers.rfid_m1 import commands
 from busmgr.readers.rfid_m1.exchange import Fence, answers_fence
 from busmgr.readers.rfid_m1.frames import Reply
 from busmgr.readers.rfid_m1.link import Link
 
 # By this long after set-up, the slower of two readers has been heard.
 _TIME_TO_SHOW = 0.05
+_LISTEN_FOR = 0.03
 
 
 class RollCall(Fence):
@@ -37,7 +37,7 @@ class RollCall(Fence):
         is_first, self._frame = not self._present, frame
         if len(self._present) < 8:
             self._present[bytes([frame.address]) + frame.data] = frame.address
-        return Send(b"", 0, commands.QUICK, fixed_wait=True) if is_first else None
+        return Send(b"", 0, _LISTEN_FOR, fixed_wait=True) if is_first else None
 
     def expired(self) -> Step[list[int]]:
         found = sorted(self._present.values())

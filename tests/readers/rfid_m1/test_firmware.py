@@ -8,7 +8,8 @@ import busmgr
 from busmgr import Uid
 from busmgr.readers.rfid_m1 import Balance, Blocks, Status
 from busmgr.sim import MifareClassic, SimLine, SimRfidM1, faults, serve_pty
-from tests.support import KEY, hexes, now, polling, rig, scripted
+from tests.sites import managed
+from tests.support import KEY, hexes, now, polling, rig, scripted, until
 
 in_virtual_time = pytest.mark.looptime
 either_firmware = pytest.mark.parametrize("echoes", [True, False], ids=["echo", "no echo"])
@@ -55,6 +56,25 @@ async def test_a_slow_readers_first_tap_is_seen_however_short(echoes, seconds, c
             await r.door.poll()
         seen, _ = await asyncio.gather(r.door.poll(), r.sim.tap(card, 0.05))
     assert seen.uid == card.uid
+
+
+@in_virtual_time
+@either_firmware
+@pytest.mark.parametrize("radio_time", [0.1, 0.25])
+@pytest.mark.parametrize("seconds", [0.5, 1])
+async def test_a_full_line_of_slow_readers_sees_every_tap_once(echoes, radio_time, seconds, card):
+    switches = {"echoes_sequence": echoes, "radio_time": radio_time}
+    line = SimLine(*(SimRfidM1(address, **switches) for address in range(1, 33)), name="a")
+    doors = [3, 20, 3, 32]
+    async with managed(line) as (_, events):
+        await asyncio.sleep(0.5)
+        events.clear()
+        for number, door in enumerate(doors, 1):
+            await line.readers[door - 1].tap(card, seconds)
+            await until(lambda: len(events) >= 2 * number, 3)  # noqa: B023
+    kinds = busmgr.CardArrived, busmgr.CardLeft
+    expected = [(kind, f"a-{door}") for door in doors for kind in kinds]
+    assert [(type(event), event.reader) for event in events] == expected
 
 
 @in_virtual_time

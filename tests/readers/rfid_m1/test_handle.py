@@ -22,6 +22,7 @@ async def test_an_empty_poll_settles_to_one_exchange():
         r.sim.commands.clear()
         await r.door.poll()
     assert list(r.sim.commands) == ["MF_HLRequest"]
+    assert r.door.counters.refusals == 3
 
 
 @pytest.mark.parametrize("uid_format", ["bare", "counted", "padded", "zero-filled"])
