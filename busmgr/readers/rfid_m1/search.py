@@ -10,6 +10,7 @@ from busmgr.readers.rfid_m1.link import FIRST_SEQUENCE
 from busmgr.readers.rfid_m1.status import Status
 
 _NO_CARD = Done(b"", refusal=Status.NOTAG_ERR)
+_LONGEST_REPLY = commands.HL_REQUEST.reply_size + frames.REPLY_OVERHEAD
 
 
 class Search(M1Exchange[bytes]):
@@ -63,12 +64,13 @@ class Poll(Search):
         return _NO_CARD
 
     def _encode(self) -> Send:
-        return _poll(self._sent, self._address)
+        command, frame = self.operation, _poll(self._sent, self._address)
+        return Send(frame, _LONGEST_REPLY, command.device_time, usual_time=command.usual_time)
 
 
 @cache
-def _poll(sequence: int, address: int) -> Send:
-    return send_for(commands.HL_REQUEST, sequence, address, commands.WAKE_ALL)
+def _poll(sequence: int, address: int) -> bytes:
+    return send_for(commands.HL_REQUEST, sequence, address, commands.WAKE_ALL).data
 
 
 @cache
