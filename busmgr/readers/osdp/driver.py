@@ -141,7 +141,10 @@ class OsdpDriver(Driver):
     # Signals. Each waits for the capabilities inside `prepared`, where nothing overtakes it.
 
     async def show(self, colour: Colour) -> None:
-        await self.call(c.LED, records.led(records.pattern(colour)))
+        async with self.prepared():
+            if (has := self.link.capabilities) and not has[Function.LEDS].level:
+                raise self.unsupported("reader has no LED", "led")
+            await self.perform(c.LED, records.led(records.pattern(colour)))
 
     async def show_for(self, colour: Colour, seconds: float) -> bool:
         async with self.prepared():

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 
+from busmgr._secrecy import hides_locals
 from busmgr.bus import Bus
 from busmgr.cards import Card
 from busmgr.errors import BusmgrError, ConfigError
@@ -104,6 +105,7 @@ class Osdp(Reader):
         listener.keeps_cards = False  # until `poll` is called again
         return await next_report(self._channel, _tap, self.driver.poll_for_reports, "next_card")
 
+    @hides_locals
     async def next_keys(self) -> str:
         """Wait for a keypad entry, through any outage. It comes without the `#` that ended it."""
         if not self.supports("keypad"):

@@ -290,13 +290,12 @@ class Link:
             return Verdict.UNPROVEN
         self._backlog = None
         self._opening += self._state_queries()
-        self._believed_at = now
         for each in backlog:
             self._deliver(each)
-        return Verdict.BELIEVED
+        return self._believe(c.ACK, now)
 
     def _believe(self, reply: Reply, now: float) -> Verdict:
-        self._believed_at = now
+        self._believed_at, self._busy_until = now, math.inf
         if reply.code != Code.ACK:
             self._deliver(reply)
         return Verdict.BELIEVED
@@ -306,7 +305,7 @@ class Link:
             self._opening.popleft()
         self._outstanding, self._last_reply = None, frame
         self._sequence = sent.sequence % 3 + 1
-        self._expires_at, self._busy_until = now + READER_FORGETS_AFTER, math.inf
+        self._expires_at = now + READER_FORGETS_AFTER
 
     def _state_queries(self) -> list[Request]:
         has = self.capabilities
@@ -318,7 +317,7 @@ class Link:
     def _wait_while_busy(self, now: float) -> NoReturn:
         self._busy_until = min(self._busy_until, now + LONGEST_BUSY)
         if now >= self._busy_until:
-            self._fail(f"the reader has said nothing but BUSY for {LONGEST_BUSY:g} seconds", now)
+            self._fail(f"the reader has been BUSY for {LONGEST_BUSY:g} seconds", now)
         raise Postponed(_BUSY_PAUSE)
 
     def _upset(self, frame: Frame, sent: Outstanding, now: float) -> Verdict:

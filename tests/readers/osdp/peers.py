@@ -53,8 +53,7 @@ class Peripheral:
 
     def answer(self, data):
         self.wire.heard += data
-        self.device.ctx.refresh()
-        while self.wire.heard:
+        for _ in range(3):  # a refresh takes one frame at most
             self.device.ctx.refresh()
         said, self.wire.said = self.wire.said, b""
         return said
@@ -87,15 +86,19 @@ class Peripheral:
 
 
 class Cable:
-    """Peripherals that all hear the panel. `spoil` decides what becomes of each reply."""
+    """Peripherals that hear the panel and each other. `spoil` decides what becomes of each reply."""
 
     def __init__(self, port, peripherals):
         self.port, self.peripherals = port, peripherals
         self.spoil = lambda reply: reply
 
     def carry(self, data):
-        replies = (peripheral.answer(data) for peripheral in self.peripherals)
-        return b"".join(self.spoil(reply) for reply in replies if reply)
+        replies = {peripheral: peripheral.answer(data) for peripheral in self.peripherals}
+        heard = b"".join(self.spoil(reply) for reply in replies.values() if reply)
+        for peripheral, reply in replies.items():
+            if not reply:
+                peripheral.answer(heard)
+        return heard
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from osdp import commands as their
 
 import busmgr
 from busmgr.readers.osdp import Function, LocalStatus, Nak
-from busmgr.readers.reports import Arrival, InputStates, TamperState
+from busmgr.readers.reports import Arrival, InputStates, Online, TamperState
 from busmgr.sim import SimLine, SimOsdp, serve_pty
 from tests.readers.osdp.peers import Peripheral, Wire, on_a_pty
 from tests.readers.osdp.rigs import BADGE, KEY, OTHER_KEY, handle, heard, plain_and_secure
@@ -218,6 +218,22 @@ async def test_several_readers_with_lost_and_damaged_replies_and_power_cycles():
             assert bus.counters.timeouts > 10 and bus.counters.bad_frames > 3
     assert list(map(cards, doors)) == sent
     assert [len(peripheral.told(their.Buzzer)) for peripheral in peripherals] == [24] * 4
+
+
+async def test_a_damaged_command_that_ends_every_session_costs_no_card():
+    peripherals = [Peripheral(address, KEY) for address in (1, 2, 3)]
+    with on_a_pty(*peripherals) as cable:
+        async with busmgr.open_bus(cable.port, 115200, retries=5) as bus:
+            doors = [handle(bus, each.address, KEY) for each in peripherals]
+            await asyncio.gather(*(door.poll() for door in doors))
+            for _ in range(2):
+                for peripheral in peripherals:
+                    peripheral.read_card(BADGE, 26)
+                cable.carry(bytes.fromhex("FF 53 09 09 00 04 61 00 00 00"))
+                assert [(await each.poll()).number for each in doors] == [3456] * 3
+                assert [await each.poll() for each in doors] == [None] * 3
+            assert all(heard(door, Online) == [Online(True)] for door in doors)
+            assert [len(heard(door, TamperState)) for door in doors] == [3] * 3  # once a session
 
 
 @asynccontextmanager
