@@ -137,8 +137,11 @@ class Scan:
         calls = {kit: steps for kit in toolkits if (steps := kit.quick_roll_call(speed))}
 
         async def heard(*kits: Toolkit) -> bool:
-            steps = [step for kit in kits for step in (_RESYNC, *calls[kit])][1:]
-            return bool(await self._probe.skim(steps, max(kit.extra_patience for kit in kits)))
+            # The slowest go first, so that the others' turns count towards their wait.
+            order = sorted(kits, key=lambda kit: -kit.extra_patience)
+            steps = [step for kit in order for step in (_RESYNC, *calls[kit])][1:]
+            owed = (kit.extra_patience - n * _RESYNC.wait for n, kit in enumerate(reversed(order)))
+            return bool(await self._probe.skim(steps, max(owed)))
 
         if len(calls) > 1 and not await heard(*calls):
             return [kit for kit in toolkits if kit not in calls]

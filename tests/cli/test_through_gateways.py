@@ -1,5 +1,7 @@
 """Each command that takes a port, through a real ser2net that greets as Debian's does."""
 
+import asyncio
+import json
 from contextlib import asynccontextmanager
 
 import pytest
@@ -7,8 +9,9 @@ import pytest
 from busmgr.sim import MifareClassic, SimLine, SimOsdp, SimRfidM1, SimSl500, serve_pty
 from busmgr.sim.serve import dial_tcp
 from tests.cli.commands import command, records
-from tests.cli.programs import write_site
+from tests.cli.programs import busmgr, write_site
 from tests.servers import DEBIAN_BANNER, HOST, free_port, ser2net
+from tests.support import hexes
 
 each_mode = pytest.mark.parametrize("mode", ["raw", "rfc2217"])
 M1 = "--model", "rfid-m1"
@@ -57,6 +60,22 @@ async def test_an_osdp_reader_is_given_a_key_and_then_an_address(tmp_path, mode)
         osdp = "--model", "osdp", "--address", 0, "--key-file", key_file
         await records("set-address", url, 7, *osdp)
     assert sim.address == 7 and sim.key is not None
+
+
+@each_mode
+async def test_another_controllers_line_is_overheard(tmp_path, mode):
+    async def controller():
+        while True:
+            sim.line.host.deliver(hexes("AA BB 05 00 FF FF 04 01 05"))
+            await asyncio.sleep(0.1)
+
+    async with gateway_to(tmp_path, mode, sim := SimSl500(1)) as url:
+        async with busmgr("sniff", url, "--model", "sl500", "--json") as sniff:
+            talking = asyncio.create_task(controller())
+            while json.loads(await sniff.line()).get("command") != "rf_get_model":
+                pass
+            talking.cancel()
+    assert not sim.commands
 
 
 async def test_only_rfc2217_follows_a_change_of_speed(tmp_path):

@@ -62,11 +62,11 @@ def reporting_errors(command: Callable[P, None]) -> Callable[P, None]:
 def _advised(error: Exception, arguments: Mapping[str, object]) -> str:
     """Without --address every reader on the line answers, which sounds like noise or damage."""
     text = str(error)
-    if "address" not in arguments or arguments["address"] is not None:
+    if arguments.get("address", 0) is not None:
         return text
-    if isinstance(error, CorruptReplyError):
+    if isinstance(error, CorruptReplyError) and (model := arguments.get("model")):
         from busmgr.readers.models import find_model
 
-        if find_model(str(arguments.get("model"))).addresses:
+        if find_model(str(model)).addresses:
             return f"{text}. Several readers may be answering, so give --address"
     return text.replace("give an address", "give --address")

@@ -59,7 +59,7 @@ async def _serve(path: str, config: SiteConfig, say: Callable[[str], object]) ->
             folder = stack.enter_context(TemporaryDirectory(prefix="busmgr-"))
             path = _write_ready_config(config, ports, folder)
         say(f"\n{HELP}\n\nReady for: busmgr run {shlex.quote(path)}")
-        await Console(site.readers, say).obey(sys.stdin)
+        await Console(site.readers, say, config.readers).obey(sys.stdin)
 
 
 async def _serve_line(
