@@ -42,8 +42,9 @@ class Visitors:
 
     async def visit(self, door):
         choose = self._choose
-        if door.sim.field.cards:
+        for tap in [each for each in self.taps if each.door is door]:
             await asyncio.sleep(6)
+            tap.ended = now()
             door.sim.remove()
         while True:
             await asyncio.sleep(choose.choice([0, choose.uniform(0, 3)]))
