@@ -8,7 +8,7 @@ from contextvars import Context
 from functools import partial
 from typing import Generic, TypeVar
 
-from busmgr.errors import BusmgrError, LineDownError
+from busmgr.errors import BusmgrError, LineDownError, UnsupportedError
 from busmgr.readers.channel import Channel
 from busmgr.readers.driver import Colour, Driver
 from busmgr.readers.reports import Online, OutputState, Report
@@ -68,9 +68,14 @@ class Switch(Generic[S]):
         try:
             with self._channel.signal():
                 if not (reader_times_it := await self._send_timed(state, seconds)):
+                    if call != self._calls:
+                        return  # a later call has gone ahead meanwhile, and must stay the last
                     await self._send(state)
             self._confirmed(state)
             self._decide(call, afterwards, self._channel.now() + seconds, reader_times_it)
+        except UnsupportedError:  # some readers say what they lack only once they are set up
+            self._decide(call, None)
+            raise
         finally:
             self._end()
 
