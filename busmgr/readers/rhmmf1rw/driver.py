@@ -15,8 +15,6 @@ from busmgr.readers.rhmmf1rw.link import Link
 
 T = TypeVar("T")
 
-_ATQA_LONG_UID = 0x00C0
-
 
 class RhDriver(FieldDriver):
     features = frozenset({"beep", "mifare"})
@@ -124,9 +122,7 @@ class RhDriver(FieldDriver):
         await self.read(trailer)
 
     def _require_short(self, card: Card) -> None:
-        # Some cheap cards have a whole UID that starts like half of one. Their ATQA tells.
-        is_whole = card.atqa is not None and not card.atqa & _ATQA_LONG_UID
-        if len(card.uid) > 4 or (card.partial and not is_whole):
+        if card.partial or len(card.uid) > 4:
             problem = UnsupportedError(
                 f"card {card.uid} has a UID of more than 4 bytes, which this reader cannot "
                 "select; use another model, or cards with 4-byte UIDs"
