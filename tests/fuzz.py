@@ -85,7 +85,8 @@ def decoders(source):
 
 def exchanges(source):
     model, command = source.PickValueInList(COMMANDS)
-    reader = model(busmgr.open_bus(SimLine()))
+    reader = model(bus := busmgr.open_bus(SimLine()))
+    bus.line.scheduler.clock = float  # an open line has its loop's
     choices = [reader.driver.exchange(command, bytes(2)), reader.driver.fence()]
     if reader.protocol == "acg":
         stream = dialogues.Stream(
@@ -175,7 +176,14 @@ def seeds(target):
         record = bytes.fromhex("D1 01 05 54 02") + b"enhi"
         return [record, bytes(12) + bytes.fromhex("E1 10 6D 00 03 09") + record + b"\xfe"]
     folder = {layouts: "tests/commissioning/captures/samples", configs: "configs"}.get(target)
-    return [path.read_bytes()[:4096] for path in sorted(Path(folder).iterdir())] if folder else []
+    return (
+        [
+            path.read_bytes()[: 700 if target is layouts else 4096]
+            for path in sorted(Path(folder).iterdir())
+        ]
+        if folder
+        else []
+    )
 
 
 if __name__ == "__main__":

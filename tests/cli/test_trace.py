@@ -1,6 +1,7 @@
 """The live trace: what it hides, and that `decode` reads both its forms."""
 
 import asyncio
+import json
 from contextlib import suppress
 
 import pytest
@@ -8,9 +9,10 @@ import structlog
 
 import busmgr
 from busmgr.cli.shared import logs
-from busmgr.sim import SimLine, faults
+from busmgr.sim import SimLine, SimOsdp, faults
 from tests.commissioning.captures.reading import SECRET, decoded, use_a_key, with_card
 from tests.models import each_model
+from tests.readers.osdp.rigs import plain_and_secure, rig
 from tests.support import handle_for
 
 pytestmark = pytest.mark.looptime
@@ -46,6 +48,21 @@ async def test_decode_reads_it_back_with_hidden_frames_named(variant, on_termina
     assert [n for n in named if n != ABORT] == [n for n in sim.commands if n != ABORT]
     assert [piece for piece in pieces if piece.problem or not (piece.command and piece.time)] == []
     assert remarks == []
+
+
+@plain_and_secure
+async def test_an_osdp_trace_is_read_back_and_holds_no_pin(key):
+    structlog.configure(processors=[log := structlog.testing.LogCapture()])
+    async with rig(SimOsdp(1, key=key), keypad=True, trace=True) as site:
+        await site.doors[0].poll()
+        site.sims[0].press("7391#")
+        site.line.inject(faults.FlipBit(), every=3)
+        for _ in range(8):
+            await site.doors[0].poll()
+    pieces, _ = decoded("\n".join(map(json.dumps, log.entries)), "osdp")
+    assert [piece for piece in pieces if piece.problem] == []
+    assert any(piece.kind == "reply" and piece.frame is None for piece in pieces)
+    assert [piece for piece in pieces if piece.command == "KEYPAD"] == []  # or it had its bytes
 
 
 @each_model

@@ -5,6 +5,7 @@ from functools import lru_cache
 import structlog
 from structlog.typing import EventDict
 
+from busmgr.commissioning.captures.capture import Direction
 from busmgr.commissioning.captures.decoder import Decoder
 from busmgr.errors import BusmgrError, UnsupportedError
 from busmgr.readers import Reader
@@ -22,7 +23,7 @@ def explain_frames(site: Manager) -> None:
         if "frame" not in event or (reader := site.readers.get(event["reader"])) is None:
             return event
         decoder = decoder_for(reader.name, type(reader))
-        meaning = None if decoder is None else _meaning(decoder, event["frame"])
+        meaning = None if decoder is None else _meaning(decoder, event["frame"], event["event"])
         return {**event, "meaning": meaning} if meaning else event
 
     structlog.configure(processors=[explain, *structlog.get_config()["processors"]])
@@ -30,14 +31,15 @@ def explain_frames(site: Manager) -> None:
 
 def _new_decoder(name: str, model: type[Reader]) -> Decoder | None:
     try:
-        return Decoder(find_toolkit(model))
+        return Decoder(find_toolkit(model), {"sent": "request", "received": "reply"})
     except BusmgrError:
         return None  # such a driver is traced as plain hex
 
 
-def _meaning(decoder: Decoder, frame: str) -> str | None:
+def _meaning(decoder: Decoder, frame: str, direction: Direction) -> str | None:
     try:
-        return "; ".join(filter(None, (p.meaning() for p in decoder.pieces(bytes.fromhex(frame)))))
+        pieces = decoder.pieces(bytes.fromhex(frame), direction)
+        return "; ".join(filter(None, (piece.meaning() for piece in pieces)))
     except (ValueError, UnsupportedError):  # the line has hidden it, or the toolkit cannot decode
         decoder.pass_over()
         return None

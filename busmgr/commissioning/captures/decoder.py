@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, pairwise
 
-from busmgr.commissioning.captures.capture import Chunk, Stream
+from busmgr.commissioning.captures.capture import Chunk, Direction, Stream
 from busmgr.commissioning.captures.piece import Piece, in_words, spaced
 from busmgr.commissioning.captures.scanner import Roles, Scanner, Span, is_noise
 from busmgr.readers.toolkit import Frame, Toolkit
@@ -17,9 +17,9 @@ class Decoder:
         self._toolkit = toolkit
         self._scanner = Scanner(toolkit, roles)
 
-    def pieces(self, data: bytes) -> Iterator[Piece]:
-        """Those in some bytes of which nothing else is known."""
-        return self.read(Stream([Chunk(data)]), len(data))
+    def pieces(self, data: bytes, direction: Direction | None = None) -> Iterator[Piece]:
+        """Those in some bytes that came together."""
+        return self.read(Stream([Chunk(data, direction=direction)]), len(data))
 
     def read(self, stream: Stream, end: int) -> Iterator[Piece]:
         """Those that start between the stream's position and `end`."""

@@ -129,6 +129,12 @@ def test_rows_that_were_cut_out_of_a_dump_are_missed():
     assert remarks == ["Bytes are missing on line 4; copy all that the tool wrote."]
 
 
+def test_numbers_that_are_no_offsets_invent_no_missing_bytes():
+    pieces, remarks = decoded(f"1200: {HALT}\n1450: {HALTED}\n1700: {HALT}")
+    assert [piece.frame for piece in pieces] == [HALT, HALTED, HALT]
+    assert remarks == ["The number before each row is no offset, and was passed over."]
+
+
 def test_a_raw_capture_of_ascii_mode_is_not_taken_for_hex():
     assert kinds(b"s1EA68671\r\nsN\r\n", "acg-dual-ascii") == "request reply request reply"
 

@@ -25,6 +25,7 @@ GET_MODEL = hexes("AA BB 05 00 00 00 04 01 05")
         "Host ⇒ SL500: AABB05000000040105",
         "[2026-01-01 08:00:00.123] TX: AA BB 05 00 00 00 04 01 05 (get model)",
         "Jan 12 08:00:00 gate doors[312]: -> AA BB 05 00 00 00 04 01 05",
+        "Dec 12 08:00:00 db doors: AA BB 05 00 00 00 04 01 05 (crc=05)",
         "12.345 ms\tAA BB 05 00 00 00 04 01 05",
         "08:00:00 AA BB 05 00 00 00 04 01 05",
         "Capture of the lobby\n\nAA BB 05 00 00 00 04 01 05  # 9 bytes",
@@ -37,6 +38,10 @@ GET_MODEL = hexes("AA BB 05 00 00 00 04 01 05")
         + "".join(
             f'"Async Serial","data",{n}.5,8.2e-05,0x{b:02X}\n' for n, b in enumerate(GET_MODEL)
         ),
+        "".join(f"5E-04,0x{byte:02X},,\n" for byte in GET_MODEL),
+        "TX: AA BB 05 00\n\0\0\0TX: 00 00 04 01 05\n",
+        '[\n  {\n    "reader": "a",\n    "frame": "AA BB 05 00 00 00 04 01 05"\n  }\n]',
+        '[{"frame": "AA BB 05 00"}, {"frame": "00 00 04 01 05"}]',
         "".join(f"uart-1: {byte:02X}\n" for byte in GET_MODEL),
     ],
 )
@@ -105,9 +110,9 @@ def test_checksums_tell_decimal_from_hex():
     )
 
 
-def test_digits_that_are_passed_over_are_mentioned():
-    _, remarks = decoded(f"Door 12\n{ASKED}\n17 TX: {ASKED}")
-    assert remarks == ["Digits on line 1 and 1 more were taken for words, not bytes."]
+def test_text_that_may_have_been_bytes_is_mentioned():
+    _, remarks = decoded(f"Lobby\nDoor 12\n{ASKED}\noverrun\n17 TX: {ASKED}")
+    assert remarks == ["Text on line 2 and 2 more was taken for words, not bytes."]
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,8 @@ _OTHER_FILES = {
     b"\xfd7zXZ": _PACKED,
     b"PK\x03\x04": "is an archive or a document; save the capture in it as a text file",
 }
+# A crash leaves zeros in a log.
+_PADDED_TEXT = re.compile(rb"(?=[^\n]*+\n)[ -~\t\r\n\x1b\0]*+")
 _NOT_IN_TEXT = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")
 
 
@@ -40,8 +42,10 @@ def readings(raw: bytes, text: str | None) -> Iterator[Capture | ValueError]:
         if raw.startswith(magic):
             raise ValueError(f"the input {problem}")
     if text is None or _is_binary(text):
-        yield Capture("raw bytes", [Chunk(raw)])
-        return
+        if not (padded := _PADDED_TEXT.fullmatch(raw)) or raw.count(0) > len(raw) // 2:
+            yield Capture("raw bytes", [Chunk(raw)])
+            return
+        text = padded[0].replace(b"\0", b"").decode()
     lines = numbered_lines(text)
     for tool in _TOOLS:
         if any(tool.recognises(line) for _, line in lines):

@@ -87,9 +87,9 @@ def has_offsets(lines: text.Lines) -> bool:
     for row, after in pairwise([*rows[:_SAMPLE_ROWS], None]):
         assert row is not None
         offset, first = row["offset"], row["rest"].split()[0]
-        if row["colon"] and not offset.strip("0"):
+        if row["colon"]:
             return True
-        if len(offset) == len(first) and not row["colon"]:
+        if len(offset) == len(first):
             continue
         if not offset.strip("0") or (after and _is_step(offset, after["offset"], row["rest"])):
             return True
@@ -130,8 +130,18 @@ def readings(lines: text.Lines) -> Iterator[Capture | ValueError]:
                     yield capture
         except LayoutError as error:
             errors.append(error)
-    yield from sorted(doubtful, key=lambda each: len(each.chunks))
+    yield from map(_with_true_gaps, sorted(doubtful, key=lambda each: len(each.chunks)))
     yield from sorted(errors, key=lambda error: -error.line)[:1]
+
+
+def _with_true_gaps(capture: Capture) -> Capture:
+    """Numbers that never add up are no offsets, but times or a count of lines."""
+    rows = [chunk for chunk in capture.chunks if chunk.data]
+    if len(rows) > 2 and len(capture.chunks) >= 2 * len(rows) - 1:
+        remark = "The number before each row is no offset, and was passed over."
+        return replace(capture, chunks=rows, remarks=[*capture.remarks, remark])
+    chunks = [chunk for chunk in capture.chunks if not chunk.withheld or chunk.withheld.size]
+    return replace(capture, chunks=chunks)
 
 
 def guesses(lines: text.Lines) -> Iterator[Capture]:

@@ -9,11 +9,14 @@ _ASIDE = re.compile(
     r"(?:#|//).*"
     r"|(?<=\s)(?:\|.{1,64}\||>.{1,64}<)\s*+$"  # a column of text
     r"|\b(?-i:OPEN|CLOSE) (?:\w++ )?\(.*"  # ser2net's connections
-    r"|(?<![a-z0-9])(?:(?:len|length|size|count)\s?[=: ]\s?\d++|\d++ (?:bytes?|ms)\b)"
+    r"|(?<![a-z0-9])(?:(?:len|length|size|count)\s?[=: ]\s?\d++|[1-9]\d*+ (?:bytes?|ms)\b)"
     r"|(?<=\w)\[\d++\]|\(\d++\)",
     re.I,
 )
-_DATE = r"\d{4}[-/]\d\d[-/]\d\d(?![\d-])|\d\d?[/.]\d\d?[/.]\d{2,4}\b"
+_DATE = (
+    r"\d{4}[-/]\d\d[-/]\d\d(?![\d-])|\d\d?[/.]\d\d?[/.]\d{2,4}\b"
+    r"|(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec) [ \d]?\d\b"
+)
 _CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d{3,}+)?(?:Z|[+-]\d\d:?\d\d| [AP]M)?(?!\w|:\w)"
 _TIME = re.compile(
     rf"(?<![\w:-])(?:{_DATE})(?:[T ]{_CLOCK})?"

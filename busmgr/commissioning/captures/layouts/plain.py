@@ -98,6 +98,7 @@ class _Reader:
         self._base = base
         self._number = 0
         self._passed_over: list[int] = []
+        self._in_words: list[int] = []
         # These wait for the next bytes, which may be on a line of their own.
         self._direction: Direction | None = None
         self._time: Time | None = None
@@ -111,9 +112,10 @@ class _Reader:
                 self._direction = None
             if chunks and chunks[-1].line == number:
                 self._direction = self._time = None
-        remarks = []
-        if self._passed_over:
-            remarks = [f"Digits {where(self._passed_over)} were taken for words, not bytes."]
+        # A title is no news, but a line of words amid the bytes may stand for some.
+        amid = range(chunks[0].line or 0, chunks[-1].line or 0) if chunks else ()
+        doubtful = sorted(self._passed_over + [line for line in self._in_words if line in amid])
+        remarks = [f"Text {where(doubtful)} was taken for words, not bytes."] if doubtful else []
         return Capture(self._base.name, chunks, remarks)
 
     def _bytes_on(self, line: str) -> Iterator[bytes]:
@@ -156,12 +158,15 @@ class _Reader:
                 direction, had_bytes = None, True
             elif any(len(word[0]) > 1 and self._base.value(word[0]) for word in part.numbers):
                 self._passed_over.append(self._number)
+        if not had_bytes and any(part.words for part in parts):
+            self._in_words.append(self._number)
 
     def _last(self, part: _Part, had_bytes: bool) -> list[_Word]:
         """A line's last numbers are bytes, unless they are a few amid prose or in a remark."""
         marked = [word for word in part.words if word[0].startswith(_MARKS)]
-        if len(marked) == 1 and len(marked[0][0]) <= 4 and not self._are_pairs(part.words):
-            return marked  # an analyser's row: one byte, and other columns
+        if len(marked) == 1 and len(marked[0][0]) <= 4:
+            begins_a_list = marked[0] is part.words[0] and self._are_pairs(part.words)
+            return part.words if begins_a_list else marked  # or an analyser's row of one byte
         is_data = part.follows_direction or (part.stands_alone and not had_bytes)
         return part.numbers if is_data or self._size(part) >= _SHORTEST_FRAME else []
 

@@ -5,7 +5,8 @@ import re
 from busmgr.commissioning.captures.capture import Capture, Chunk, LayoutError
 from busmgr.commissioning.captures.layouts import text
 
-_ROW = re.compile(r"\s*+(?P<index>\d++)\s++(?P<time>[\d.,:]++(?: [AP]M)?)\s")
+_SEPARATORS = str.maketrans('",;', "   ")  # of a log that has been through a spreadsheet
+_ROW = re.compile(r"\s*+(?P<index>[\d.]++)\s++(?P<time>\d[\d.:Ee+-]*+(?: [AP]M)?)\s")
 _REQUEST = re.compile(r"\s(?P<request>(?:IRP_MJ|IOCTL|VCOMM)_\w++)\s++(?P<port>\S++)")
 _DATA = re.compile(r"\sLength:? (?P<size>\d{1,9}):(?P<bytes>.*)")
 _HEX = re.compile(r"(?:\s*+[0-9A-F]{2}(?!\S))*+\s*+", re.I)
@@ -13,6 +14,7 @@ _READS, _WRITES = ("IRP_MJ_READ", "VCOMM_READCOMM"), ("IRP_MJ_WRITE", "VCOMM_WRI
 
 
 def recognises(line: str) -> bool:
+    line = line.translate(_SEPARATORS)
     return bool(_ROW.match(line) and _REQUEST.search(line))
 
 
@@ -20,6 +22,7 @@ def read(lines: text.Lines) -> Capture:
     chunks, others = [], []
     requests: dict[str, tuple[str, str]] = {}
     for number, line in lines:
+        line = line.translate(_SEPARATORS)
         if (row := _ROW.match(line)) is None:
             others.append(number)
             continue

@@ -10,7 +10,7 @@ from busmgr.commissioning.captures.layouts import text
 from busmgr.commissioning.captures.piece import KINDS, Piece
 
 _HAS_FRAME = re.compile(r"""\bframe["']?\s?[:=]\s?(?:null|["']?(?:[0-9a-f]{2}\b|<\d))""", re.I)
-_IS_RECORD = re.compile(r"""\{\s?"|\b(?:reader|line)=""")
+_IS_RECORD = re.compile(r"""\{\s?"|^\s*+"frame": |\b(?:reader|line)=""")
 _FIELD = re.compile(
     r"""\b(\w++)=(?:'([^']*+)'|"([^"]*+)"|"""
     r"(<\d++ bytes hidden>|[0-9A-F]{2}(?: [0-9A-F]{2}\b)++|\S*+))"
@@ -32,20 +32,32 @@ def recognises(line: str) -> bool:
 
 def read(lines: text.Lines) -> Capture:
     chunks, others = [], []
-    for number, line in lines:
-        if (record := _json(line) or _key_values(line)) is None:
+    for number, line in _unfolded(lines):
+        records = _objects(line) or list(filter(None, [_key_values(line)]))
+        chunks += [_chunk(record, number) for record in records if "frame" in record]
+        if not records and line.strip() not in "[]":
             others.append(number)
-        elif "frame" in record:
-            chunks.append(_chunk(record, number))
     return Capture("busmgr's own records", chunks, text.passed_over(others, "a whole record"))
 
 
-def _json(line: str) -> dict[str, Any] | None:
-    """It may follow what journalctl or docker put first."""
+def _unfolded(lines: text.Lines) -> text.Lines:
+    """With each object that jq has spread over several lines back on one."""
+    groups: list[tuple[int, list[str]]] = []
+    is_open = False
+    for number, line in lines:
+        if not is_open or line.strip() == "{":
+            groups.append((number, []))
+        groups[-1][1].append(line)
+        is_open = line.strip() == "{" or (is_open and not line.lstrip().startswith("}"))
+    return [(number, " ".join(group)) for number, group in groups]
+
+
+def _objects(line: str) -> list[dict[str, Any]]:
+    """They may follow what journalctl or docker put first."""
     with suppress(ValueError, RecursionError):
-        record: dict[str, Any] = json.loads(line[line.index("{") :])
-        return record
-    return None
+        found = json.loads(f"[{line[line.index('{') : line.rindex('}') + 1]}]")
+        return [each for each in found if isinstance(each, dict)]
+    return []
 
 
 def _key_values(line: str) -> dict[str, Any] | None:

@@ -16,7 +16,7 @@ _LINE = re.compile(
     r"(?P<rest>.*)"
 )
 _DESCRIPTOR = re.compile(r"(\d++)(?:<(.{1,300}?)>)?, ?")
-_STRING = r'"((?:[^"\\]|\\x[0-9a-fA-F]{2}|\\[0-3]?[0-7]{1,2}|\\[tnvfr"\\])*+)"(\.\.\.)?'
+_STRING = r'"((?:[^"\\]|\\x[0-9a-fA-F]{2}|\\(?![4-7][0-7]{2})[0-7]{1,3}|\\[tnvfr"\\])*+)"(\.\.\.)?'
 _BUFFER, _VECTOR = re.compile(_STRING), re.compile(rf"iov_base={_STRING}")
 _RESULT = re.compile(r" (-?\d{1,10}|\?)(?: |$)")
 _DUMP_ROW = re.compile(r"\s*+\| [0-9a-f]{5,}+ +(.*?)\|?\s?$")

@@ -79,7 +79,7 @@ def hex_row(row: str, number: int) -> bytes:
     for digits, column in splits(row):
         if not _BYTES.fullmatch(digits):
             break
-        data = bytes.fromhex(digits)
+        data = bytes.fromhex("".join(digits.split()))
         if shows(column, data):
             return data
         is_text = len(column) <= len(data) + 4
