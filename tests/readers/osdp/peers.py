@@ -86,7 +86,7 @@ class Peripheral:
 
 
 class Cable:
-    """Peripherals that hear the panel and each other. `spoil` decides what becomes of each reply."""
+    """Peripherals that hear the panel and each other. `spoil` may change each reply."""
 
     def __init__(self, port, peripherals):
         self.port, self.peripherals = port, peripherals
