@@ -8,7 +8,7 @@ import math
 
 _MARGIN = 1.25
 # Enough for most slow readers, and little enough for a lossy line or half a line of dead ones.
-_SECOND_WAIT = 0.3
+LONGER_WAIT = 0.3
 _QUICK_ANSWERS_TO_BELIEVE = 2
 
 
@@ -43,7 +43,7 @@ class Pace:
     def missed(self, misses_in_a_row: int, heard_a_late_reply: bool) -> None:
         """Wait longer twice. If both fail, and nothing comes late, slowness is not the trouble."""
         self._quick_answers = 0
-        if misses_in_a_row == 2 or heard_a_late_reply:
+        if misses_in_a_row == 3 or heard_a_late_reply:
             self._next_wait = math.inf
         else:
-            self._next_wait = max(_SECOND_WAIT, _MARGIN * self._slowest) * (misses_in_a_row == 1)
+            self._next_wait = max(LONGER_WAIT, _MARGIN * self._slowest) * (misses_in_a_row == 1)

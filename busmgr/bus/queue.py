@@ -153,7 +153,7 @@ class TurnQueue:
         last, answered_at = self.last_answer
         if last is not station and now < answered_at + _NEIGHBOUR_MEMORY:
             return True
-        return any(ticket.station.health.online for ticket in self)
+        return any(each.station.health.online and each.station is not station for each in self)
 
     def take_commands_behind(self, station: Station) -> list[Ticket]:
         """Remove those that have waited for a dead reader's turn, and give way."""

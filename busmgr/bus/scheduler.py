@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from busmgr.bus.counters import Counters
 from busmgr.bus.exchange import Done, Exchange, Match, Postponed, Repeat
 from busmgr.bus.holds import POLL, SIGNAL, Hold
 from busmgr.bus.keep_alive import KeepAlives
+from busmgr.bus.pace import LONGER_WAIT
 from busmgr.bus.ports.port import Port
 from busmgr.bus.queue import Ticket, TurnQueue
 from busmgr.bus.settings import LineSettings
@@ -39,7 +41,7 @@ class Scheduler:
     """Runs from callbacks alone, and starts each exchange in the callback that ends the last."""
 
     loop: asyncio.AbstractEventLoop
-    clock: Callable[[], float]
+
     _alarm: Alarm
 
     def __init__(
@@ -47,6 +49,7 @@ class Scheduler:
     ) -> None:
         self.settings = settings
         self.queue = TurnQueue()
+        self.clock: Callable[[], float] = time.monotonic
         self.wire: Wire | None = None
         self.down: str | None = "the bus is not open; use it inside `async with`"
         """Why tickets are refused. With no reason and no wire, they wait."""
@@ -183,11 +186,25 @@ class Scheduler:
         self._after_loss = False
         # Another vendor's frame may have put it out of step, and would again in every round.
         not_before = wire.last_heard + _RESYNC_GAP if self.mixed and station.health.misses else now
-        if ticket.is_poll or _may_hurry(ticket, exchange):
-            wire.patience = station.pace.patience(self._neighbours_dying(station, now))
-        else:
-            wire.patience = math.inf
+        wire.patience = self._patience(ticket, exchange, now)
         wire.begin(exchange, station, ticket.timing, now, not_before)
+
+    def _patience(self, ticket: Ticket, exchange: Exchange[Any], now: float) -> float:
+        """The device time to allow: less than the longest only if a retry could make up for it."""
+        station, health = ticket.station, ticket.station.health
+        patience = station.pace.patience(self._neighbours_dying(station, now))
+        if ticket.is_poll and not health.misses:
+            return patience
+        repeat = exchange.operation.repeat
+        if repeat is Repeat.NEVER:
+            return math.inf
+        if health.online is False and ticket.gives_way:
+            return patience
+        is_single = repeat is Repeat.SAFE and (ticket.hold is None or ticket.hold.purpose is SIGNAL)
+        others_wait = self.queue.wanted_by_others(station, now)
+        if ticket.is_poll or (is_single and ticket.timing.retries):
+            return math.inf if health.misses == 2 and not others_wait else patience
+        return max(patience, LONGER_WAIT) if others_wait and ticket.timing.retries else math.inf
 
     def _neighbours_dying(self, station: Station, now: float) -> bool:
         if not station.health.misses:
@@ -274,16 +291,6 @@ def _keep_place(ticket: Ticket, outcome: Outcome) -> None:
     """Let no later call to the reader go ahead of one that may be tried again."""
     if isinstance(outcome, _MAY_BE_RETRIED) and not ticket.outcome.done():
         ticket.station.access.retrying = ticket.exchange
-
-
-def _may_hurry(ticket: Ticket, exchange: Exchange[Any]) -> bool:
-    """Whether a wait that proves too short would do no more harm than a retry."""
-    if exchange.operation.repeat is Repeat.NEVER:
-        return False
-    if ticket.station.health.online is False:
-        return ticket.gives_way
-    is_single = ticket.hold is None or ticket.hold.purpose is SIGNAL
-    return is_single and exchange.operation.repeat is Repeat.SAFE and ticket.timing.retries > 0
 
 
 def _resolve(ticket: Ticket, outcome: Outcome) -> None:

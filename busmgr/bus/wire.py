@@ -226,8 +226,13 @@ class Wire:
         if isinstance(outcome, Miss):
             self._trace("no reply", exchange, b"", **details)
             return
-        if isinstance(outcome, ReaderError):
-            details["status"] = getattr(outcome.status, "name", outcome.status)
+        status = (
+            outcome.status
+            if isinstance(outcome, ReaderError)
+            else getattr(outcome, "refusal", None)
+        )
+        if status is not None:
+            details["status"] = getattr(status, "name", status)
         self._trace("received", exchange, exchange.reply, **details)
 
     def _trace(self, event: str, exchange: Exchange[Any], frame: bytes, **details: Any) -> None:
