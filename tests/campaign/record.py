@@ -78,7 +78,10 @@ class Door:
     sim: SimReader
     trusted: bool
     """Whether the faults on its line are ones that the protocol can detect in card data."""
-    leave_after: float
+    long_enough: float
+    """A tap this long, its reader's sessions aside, must be seen even on the busiest line."""
+    keys: dict
+    """Those of its table in the config, besides the model and the address."""
     sick_until: float = 0.0
     """When it last was, or will stop being, starting up, in a storm, without power or cut off."""
     blind_until: float = 0.0
@@ -93,6 +96,10 @@ class Door:
     held_before: float = 0.0
     switching: bool = False
     had_a_phone: bool = False
+
+    @property
+    def leave_after(self):
+        return self.keys["leave_after"]
 
     @property
     def sees_a_field(self):

@@ -17,7 +17,7 @@ from tests.campaign.callers import Callers
 from tests.campaign.gateway import closing_resets
 from tests.campaign.record import Findings
 from tests.campaign.visitors import Visitors
-from tests.campaign.weather import EVERY_VARIANT, Weather, count_polls, security_of
+from tests.campaign.weather import EVERY_VARIANT, Weather, count_polls
 from tests.sites import config_for
 from tests.support import in_virtual_time, now
 
@@ -102,7 +102,7 @@ def _manager_for(lines, doors):
     ports = {weather.line.name: weather.line for weather in lines}
     config = config_for(ports, "-")
     for name, door in doors.items():
-        config["readers"][name] |= {"leave_after": door.leave_after, **security_of(door.sim)}
+        config["readers"][name] |= door.keys
     return busmgr.Manager.from_dict(config, ports=ports, trace=True)
 
 

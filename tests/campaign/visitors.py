@@ -6,10 +6,8 @@ from busmgr.sim import MifareClassic
 from tests.campaign.record import Badge, Phone, Tap
 from tests.support import now
 
-LONG_ENOUGH = 4.0
-"""A tap this long, its own reader's sessions aside, must be seen even on the busiest line."""
-POLLS_TO_BE_SEEN = 3
-"""Nor may a tap be missed, whatever the faults, if this many polls ended while it lasted."""
+POLLS_TO_BE_SEEN = 2
+"""No tap may be missed, whatever the faults, if a whole poll lay within it: if two ended."""
 STALEST = 5.0
 
 
@@ -93,7 +91,7 @@ class Visitors:
         door.sim.present(card)
         await asyncio.sleep(seconds)
         if card in door.sim.field.cards and not tap.interrupted and door.blind_until < tap.began:
-            long = door.sick_until < tap.began and door.time_watched() - watched >= LONG_ENOUGH
+            long = door.sick_until < tap.began and door.time_watched() - watched >= door.long_enough
             tap.must_be_seen = long or door.polls - polls >= POLLS_TO_BE_SEEN
         tap.ended = now()
         door.sim.remove()
@@ -109,7 +107,7 @@ class Visitors:
         while not tap.arrivals and now() < tap.ended + STALEST:
             await asyncio.sleep(0.2)
         unbroken = restarts == door.link_restarts and door.blind_until < tap.began
-        tap.must_be_seen = unbroken and (tap.arrivals or door.polls - polls >= POLLS_TO_BE_SEEN)
+        tap.must_be_seen = unbroken and (tap.arrivals or door.polls - polls > POLLS_TO_BE_SEEN)
 
     async def _wallet(self, door, seconds):
         """The reader hears now one card, now the other."""

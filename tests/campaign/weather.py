@@ -17,7 +17,8 @@ FAIR, STORMY = 0.005, 0.04
 """The chance of each kind of fault in each exchange."""
 RECOVERY = 15.0
 """How long a reader has, once its troubles end, before it must be seeing cards again."""
-BLIND_AFTER_A_RESTART = 3.0
+LONG_ENOUGH, LONG_ENOUGH_BESIDE_AN_ACG = 3.0, 7.0
+BLIND_AFTER_A_RESTART = 2.0
 """For how long, once it has booted, its polls may find nothing."""
 OSDP = [Variant("osdp", partial(SimOsdp, key=CHANNEL_KEY)), Variant("osdp-plain", SimOsdp)]
 EVERY_VARIANT = [*VARIANTS, *OSDP]
@@ -87,10 +88,19 @@ class Weather:
         if not (unchecked and trusted):
             self._faults.append(faults.FlipBit())
         self._strangers_are_harmless = not (anonymous and trusted)
+        long_enough = LONG_ENOUGH_BESIDE_AN_ACG if anonymous else LONG_ENOUGH
         self.doors = [
-            Door(f"{name}-{n}", sim, trusted, choose.choice([0, 1.5]), sick_until=RECOVERY)
+            Door(f"{name}-{n}", sim, trusted, long_enough, self._keys_for(sim), RECOVERY)
             for n, sim in enumerate(sims, 1)
         ]
+
+    def _keys_for(self, sim):
+        keys = {"leave_after": self._choose.choice([0, 1.5]), **security_of(sim)}
+        return (
+            keys | {"fast_poll": self._choose.random() < 0.5}
+            if sim.handle.protocol == "acg"
+            else keys
+        )
 
     async def run(self, manager, visitors, focus):
         choose, self._manager, self._visitors = self._choose, manager, visitors
