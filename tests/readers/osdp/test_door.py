@@ -260,9 +260,22 @@ async def test_the_host_keeps_a_time_that_the_reader_cannot():
         assert not it.sim.outputs[0]
 
 
-async def test_signals_keep_their_order_while_the_link_starts():
-    async with rig() as it:
+async def test_an_output_that_the_reader_turns_out_to_lack_is_owed_nothing():
+    with capture_logs() as logs:
+        async with rig(SimOsdp(1, key=KEY, outputs=0)) as it:
+            with pytest.raises(busmgr.UnsupportedError, match="no output 0"):
+                await it.door.output(0, True, seconds=5)
+            await asyncio.sleep(1)
+    assert [log["event"] for log in logs] == ["line up", "reader online"]
+
+
+@pytest.mark.parametrize("quirks", [Quirk.NONE, Quirk.NO_TIMERS])
+@pytest.mark.parametrize("has_started", [False, True])
+async def test_the_last_signal_wins(quirks, has_started):
+    async with rig(SimOsdp(1, key=KEY, quirks=quirks)) as it:
         door = it.door
+        if has_started:
+            await door.beep()
         await asyncio.gather(
             *(door.led("green", seconds=5), door.output(0, True, seconds=5), door.text("one")),
             *(door.led("red"), door.output(0, False), door.text("two")),
