@@ -231,7 +231,7 @@ class Scheduler:
         elif not ticket.is_poll:
             _keep_place(ticket, outcome)
         self.pump()  # before the bookkeeping, which the next exchange's wire time then hides
-        health.counters.refusals += not isinstance(outcome, Done) or outcome.refusal is not None
+        health.counters.refusals += refused or (isinstance(outcome, Done) and bool(outcome.refusal))
         health.answered(now - started)
         self.queue.last_answer = station, now
         if station.keep_alive is not None:
