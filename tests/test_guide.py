@@ -13,11 +13,12 @@ from tests.readers.osdp.rigs import KEY, KEY_HEX
 
 pytestmark = pytest.mark.looptime
 
-GUIDE = (Path(__file__).parents[1] / "docs/library.md").read_text()
+ROOT = Path(__file__).parents[1]
+PAGES = (ROOT / "README.md").read_text() + (ROOT / "docs/library.md").read_text()
 
 
 def block(heading, language):
-    return re.search(rf"## {heading}\n.*?```{language}\n(.*?)```", GUIDE, re.DOTALL)[1]
+    return re.search(rf"{heading}\n.*?```{language}\n(.*?)```", PAGES, re.DOTALL)[1]
 
 
 @pytest.fixture
@@ -67,6 +68,14 @@ async def put_the_door_through(sim, set_input, capsys):
     assert capsys.readouterr().out == "front-door is held open\n"
     await show_card("1EA68671")
     assert await strike_after(0.3) == [True]
+
+
+async def test_the_readmes_door(running):
+    async with running("A door:", SimLine(sim := SimRfidM1(1))):
+        await sim.tap(MifareClassic("1EA68671"), 1)
+        assert (sim.outputs[0], sim.led) == (True, "green")
+        await asyncio.sleep(5)
+        assert (sim.outputs[0], sim.led) == (False, "off")
 
 
 async def test_the_door(running, capsys):

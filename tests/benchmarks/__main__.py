@@ -10,7 +10,7 @@ import sys
 from importlib.metadata import version
 from statistics import median
 
-from tests.benchmarks import blind_doors, exchange_cost, scan_time, sites, thousand_doors
+from tests.benchmarks import blind_doors, exchange_cost, osdp, scan_time, sites, thousand_doors
 from tests.benchmarks.blind_doors import ACG, RFID_M1, SL500
 from tests.support import in_virtual_time
 
@@ -81,6 +81,14 @@ def thousands():
             print(f"       each run (and CPU stolen by the host), {name}: {each}", flush=True)
 
 
+def secure_channel():
+    it = asyncio.run(osdp.measure())
+    figures = f"{it.share_of_limit:.2f}x, {it.polls_a_second:.0f} polls a second"
+    report("8 secure OSDP readers, against the wire", "0.9x", it.share_of_limit >= 0.9, figures)
+    figures = f"{it.cpu_ratio:.2f}x, {it.cpu * 1e6:.0f} against {it.their_cpu * 1e6:.0f} us"
+    report("CPU per secure poll, against libosdp", "under 1x", it.cpu_ratio < 1, figures)
+
+
 def growth():
     cpu, few, many = asyncio.run(sites.scaling())
     report("CPU per exchange at ten times the readers", "flat", cpu < 1.15, f"{cpu:.2f}x")
@@ -88,7 +96,9 @@ def growth():
     report("Memory per reader at ten times the readers", "flat", many < 1.15 * few, figures)
 
 
-GROUPS = {group.__name__: group for group in (doors, scan, cost, line, thousands, growth)}
+GROUPS = {
+    group.__name__: group for group in (doors, scan, cost, line, thousands, secure_channel, growth)
+}
 
 if __name__ == "__main__":
     print(

@@ -1,7 +1,6 @@
 """`make plot`: tap-to-event time against readers on a line, for each model, in virtual time."""
 
 import asyncio
-from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import quantiles
@@ -22,9 +21,7 @@ PLOT = Path(__file__).parents[2] / "docs" / "sizing.png"
 async def p99_of_taps(variant, baudrate, count):
     choose, delays = Random(0), []
     addressed = variant.sim().handle.addresses
-    # The ACG's manual alone says how long a search takes, and that dwarfs the wire.
-    make = variant.sim if variant.names_sender else partial(variant.sim, slow_search=True)
-    sims = [make(n) if addressed else make() for n in range(1, count + 1)]
+    sims = [variant.sim(n) if addressed else variant.sim() for n in range(1, count + 1)]
     async with manager_for([SimLine(*sims, baudrate=baudrate)]) as manager:
         events = manager.events()
 
