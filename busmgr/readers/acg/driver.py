@@ -63,9 +63,14 @@ class AcgDriver(DeviceDriver):
 
     async def scan(self) -> Card:
         """A card that is new here is asked for again: one reply may be damaged, or another's."""
-        known, self._believed = self._believed, None
-        card, named_twice = await self._any_card(self.settings.select)
-        if not (card.could_be(known) and self.channel.now() < self._believed_until):
+        try:
+            card, named_twice = await self._any_card(self.settings.select)
+        except ReaderError:
+            self._believed = None
+            raise
+        is_recent = self.channel.is_polled or self.channel.now() < self._believed_until
+        if not (is_recent and card.could_be(self._believed)):
+            self._believed = None
             card = await self._ask_again(card, agreed=int(named_twice))
         self._believed, self._believed_until = card, self.channel.now() + _BELIEF_LASTS
         return card

@@ -47,6 +47,7 @@ class Conversation(Exchange[T]):
         self._accepted = self._overheard = b""
         self._written: list[bytes] = []
         self._cards: list[Card] = []
+        self._heard_misfit = False
         self._request = self._link.request(self.operation, self.arguments)
         self._script = self._converse()
         first = self._unsent = next(self._script)
@@ -96,7 +97,8 @@ class Conversation(Exchange[T]):
 
     def _lose(self) -> Script[NoReturn]:
         """Sit the wait out, so that it ends as a lost reply with the line drained."""
-        if self._cards and (self._skipped() or self._heard_another_master()):
+        foreign = self.discarded.stray_frames or self._heard_misfit  # unlike a damaged frame
+        if self._cards and (foreign or self._heard_another_master()):
             self._link.doubts.add(self._cards[0])
         while True:
             yield None
@@ -160,7 +162,7 @@ class Conversation(Exchange[T]):
     def _answer(self, command: AcgCommand[U], arguments: bytes, request: Send) -> Script[Answer[U]]:
         link = self._link
         answers: dict[bytes, Answer[U]] = {}
-        unknown = False
+        unknown, noise_before = False, self.discarded.noise_bytes
         batch = yield request
         while batch is not None:
             for heard in batch:
@@ -178,6 +180,7 @@ class Conversation(Exchange[T]):
             if answers and (link.is_ascii or not self.mid_frame):
                 break
             batch = yield None
+        self._note_noise(self.discarded.noise_bytes - noise_before, request)
         if unknown and not answers and not self.discarded.bad_frames:
             return Status.error_for(Status.UNKNOWN_COMMAND)
         if not answers or (len(answers) > 1 and self._must_be_sure()):
@@ -196,12 +199,23 @@ class Conversation(Exchange[T]):
                 found, link.selection = answer.value, Selection.OURS
                 self._cards.append(found.card if isinstance(found, Activation) else found)
 
+    def _note_noise(self, size: int, request: Send) -> None:
+        """Noise as long as a frame may be the true reply, destroyed. Some lines always have it."""
+        if self._cards and not self._link.is_ascii:
+            echo = len(request.data) if request.data in self._overheard else 0
+            if size - echo > frames.OVERHEAD and not self._link.doubts.count(self._cards[0]):
+                self._link.doubts.add(self._cards[0])
+
     def _skip(self, command: AcgCommand[Any], heard: bytes) -> None:
+        if not (self._cards or self._link.is_ascii):
+            stray = self._link.answer(commands.SELECT, b"", heard)
+            if isinstance(stray, Done):
+                self._link.doubts.add(stray.value)
         if command is commands.GET_VERSION or frames.frame_version_of(heard):
             self.discarded.stray_frames += 1
         else:
             self.discarded.bad_frames += 1
-            self._link.frame_version_in_doubt = True
+            self._link.frame_version_in_doubt = self._heard_misfit = True
 
     def _must_be_sure(self) -> bool:
         if self.operation.repeat is Repeat.NEVER or self._link.expects_strays():

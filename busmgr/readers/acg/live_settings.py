@@ -82,7 +82,7 @@ class LiveSettings:
         self._next_heeded = self._next_neighbour_heeded = 0.0
         self._lost_selects = self._idle_noise = 0
         self._has_leftovers: bool | None = None
-        """Whether an earlier program seems to have left settings in force. False once undone."""
+        """Whether an earlier program seems to have left settings in force. None until known."""
         link.ahead_of_select = self._after_a_neighbours_restart
         self._update()
 
@@ -209,6 +209,8 @@ class LiveSettings:
         link, now = self._link, self._channel.now()
         took = link.select_time - link.round_trip
         self._lost_selects = 0
+        if is_empty and took >= self._reset_time:
+            self._has_leftovers = False
         if took > self._usual_time:
             self._is_quick = False
             if now >= self._next_heeded:  # a slow gateway must not cost a restore for each poll

@@ -182,6 +182,28 @@ async def test_a_high_station_id_does_not_wait_for_its_slot_if_it_can_be_read(st
         assert (now() - began < 0.25) == (stored == 254)
 
 
+@pytest.mark.parametrize(("fault", "selects"), [(faults.FlipBit(24), 4), (faults.Stray(CARD), 6)])
+async def test_only_a_foreign_frame_makes_a_card_need_more_selects(fault, selects):
+    async with rig(SimAcgDual(1)) as r:
+        r.sim.present(MifareClassic(UID))
+        r.line.inject(fault, command="Get ID", times=1)
+        assert await r.door.poll()
+    assert r.sim.commands.count("Select") == selects
+
+
+async def test_a_foreign_card_twice_with_the_true_reply_destroyed():
+    async with rig(SimAcgDual(1)) as r:
+        r.line.inject(Swap(CARD + b"\xa5" * 6), command="Select", times=2)
+        assert await cards_seen(r.door, 2) == []
+
+
+async def test_a_line_that_always_has_noise_still_sees_cards():
+    async with rig(SimAcgDual(1)) as r:
+        r.line.inject(faults.Noise(b"\xa5" * 8))
+        r.sim.present(MifareClassic(UID))
+        assert await r.door.poll()
+
+
 async def test_our_own_echo_is_no_second_master():
     async with rig(SimAcgDual(1), line_echo="whole", echo="off") as r:
         r.sim.present(MifareClassic(UID))
