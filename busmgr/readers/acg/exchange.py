@@ -162,7 +162,7 @@ class Conversation(Exchange[T]):
     def _answer(self, command: AcgCommand[U], arguments: bytes, request: Send) -> Script[Answer[U]]:
         link = self._link
         answers: dict[bytes, Answer[U]] = {}
-        unknown, noise_before = False, self.discarded.noise_bytes
+        unknown = False
         batch = yield request
         while batch is not None:
             for heard in batch:
@@ -180,7 +180,6 @@ class Conversation(Exchange[T]):
             if answers and (link.is_ascii or not self.mid_frame):
                 break
             batch = yield None
-        self._note_noise(self.discarded.noise_bytes - noise_before, request)
         if unknown and not answers and not self.discarded.bad_frames:
             return Status.error_for(Status.UNKNOWN_COMMAND)
         if not answers or (len(answers) > 1 and self._must_be_sure()):
@@ -198,13 +197,6 @@ class Conversation(Exchange[T]):
             if isinstance(answer, Done):
                 found, link.selection = answer.value, Selection.OURS
                 self._cards.append(found.card if isinstance(found, Activation) else found)
-
-    def _note_noise(self, size: int, request: Send) -> None:
-        """Noise as long as a frame may be the true reply, destroyed. Some lines always have it."""
-        if self._cards and not self._link.is_ascii:
-            echo = len(request.data) if request.data in self._overheard else 0
-            if size - echo > frames.OVERHEAD and not self._link.doubts.count(self._cards[0]):
-                self._link.doubts.add(self._cards[0])
 
     def _skip(self, command: AcgCommand[Any], heard: bytes) -> None:
         if not (self._cards or self._link.is_ascii):
@@ -239,6 +231,11 @@ class Conversation(Exchange[T]):
         self._accepted = accepted
         if self._skipped() != skipped or self._heard_another_master():
             yield from self._lose()
+        # This much noise may be the true reply, destroyed. But some lines always have it.
+        echoes = sum(len(request) for request in self._written if request in self._overheard)
+        is_noisy = self.discarded.noise_bytes - echoes > frames.OVERHEAD
+        if is_noisy and self._cards and not link.doubts.count(self._cards[0]):
+            link.doubts.add(self._cards[0])
 
     def _skipped(self) -> int:
         return self.discarded.stray_frames + self.discarded.bad_frames
