@@ -31,7 +31,8 @@ def terminal():
 @asynccontextmanager
 async def sniffing(port, *options):
     async with busmgr("sniff", port, "--model", "sl500", *options) as program:
-        assert b"Listening" in await asyncio.wait_for(program.process.stderr.readline(), PATIENCE)
+        remark = await asyncio.wait_for(program.process.stderr.readline(), PATIENCE)
+        assert b"Listening" in remark, remark
         yield program
 
 

@@ -63,9 +63,11 @@ class Scanner:
 
     def spans(self, stream: Stream, end: int) -> Iterator[Span]:
         """All that starts before `end`. A frame may run past it, and the position then does."""
-        # Only a checksum can show that what came after an interruption is the same frame.
-        self._limit = end if self._toolkit.checksum_from_end is None else len(stream.data)
         while (start := stream.position) < end:
+            # Only a checksum can show that what came after an interruption is the same frame.
+            ends_here = end - start == 1 and is_noise(stream.data[start:end])
+            may_run_on = self._toolkit.checksum_from_end is not None and not ends_here
+            self._limit = len(stream.data) if may_run_on else end
             at, in_step = start, True
             self._forget_if_late(stream.chunk_at(at).time)
             while at < end and (found := self._whole_frame(stream, at, in_step)) is None:

@@ -34,6 +34,11 @@ def test_no_reply_is_invented(text, expected):
     assert kinds(text) == expected
 
 
+def test_a_stray_mark_does_not_pull_the_next_request_ahead_of_a_reply():
+    text = "TX FF\nRX 53 81 08 00 04 79 72 A1\nTX FF 53 00 09 00 04 61 00 C0 66"
+    assert kinds(text, "osdp") == "unknown reply request"
+
+
 def test_a_reply_may_be_interrupted_by_the_next_request():
     pieces, _ = decoded(f"TX {UID_ASKED}\nRX {UID[:17]}\nTX {UID_ASKED}\nRX {UID[18:]} {UID}")
     assert [piece.frame for piece in pieces] == [UID_ASKED, UID] * 2

@@ -79,8 +79,7 @@ def assert_hidden(model, marked, with_directions):
 
 
 def changed(turn, at, value):
-    direction, _, is_key = turn[at]
-    return [*turn[:at], (direction, value, is_key), *turn[at + 1 :]]
+    return [*turn[:at], (turn[at][0], value, False), *turn[at + 1 :]]
 
 
 @pytest.mark.parametrize("model", MODELS)
