@@ -14,8 +14,6 @@ class Changes:
     """Passes an exchange unless the same request to the same reader last had the same reply."""
 
     def __init__(self) -> None:
-        self.repeats = 0
-        """Exchanges that were left out."""
         self._exchange: list[Piece] = []
         self._last: dict[int | None, dict[_Said, list[_Said]]] = {}
         self._remembered = 0
@@ -33,10 +31,7 @@ class Changes:
     def flush(self) -> list[Piece]:
         """What is held back, if it is news."""
         exchange, self._exchange = self._exchange, []
-        if exchange and self._is_repeat(exchange):
-            self.repeats += 1
-            return []
-        return exchange
+        return [] if exchange and self._is_repeat(exchange) else exchange
 
     def _is_repeat(self, exchange: list[Piece]) -> bool:
         if self._remembered >= _MOST_REMEMBERED:
