@@ -47,15 +47,6 @@ def as_text(raw: bytes) -> str | None:
         return None
 
 
-@hides_locals
-def read_input(name: str, called: str, *, if_too_big: str = "check the path") -> str:
-    """`read_bytes` for a file that must be text."""
-    try:
-        return decode_text(read_bytes(name, called, if_too_big=if_too_big))
-    except Mistake as mistake:
-        raise ConfigError(mistake.describe(called)) from None
-
-
 def check_writable(name: str, force: bool) -> None:
     """Fail before the long work, not after it."""
     path = Path(name)
