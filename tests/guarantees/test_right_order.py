@@ -13,7 +13,9 @@ from tests.support import KEY, polling, rig
 pytestmark = pytest.mark.looptime
 
 each_loss = pytest.mark.parametrize(
-    "fault", [faults.DropReply(), faults.DropRequest(), faults.Late(0.15)], ids=str
+    "fault",
+    [faults.DropReply(), faults.DropRequest(), faults.Late(0.15)],
+    ids=lambda it: type(it).__name__,
 )
 
 
