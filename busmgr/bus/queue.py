@@ -193,7 +193,7 @@ class TurnQueue:
         ):
             ticket.is_probe = True
             self._probes.insert(self._command_was_probe, ticket)  # turn about with the true probes
-        elif self._polls_have_lost_too_much():
+        elif self._rechecks or self._polls_have_lost_too_much():
             self._rechecks.append(ticket)
         else:
             return False

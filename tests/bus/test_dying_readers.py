@@ -1,6 +1,7 @@
 """Dead readers must not blind their neighbours, and slow ones must not pass for dead."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 
@@ -44,3 +45,22 @@ async def test_commands_held_back_for_a_dead_reader_keep_their_order_when_it_ret
         silence.stop()
         await asyncio.gather(*(r.door.set_port(levels) for levels in range(1, 6)))
         assert (r.sim.port, r.door.online) == (5, True)
+
+
+async def test_one_lost_reply_is_not_kept_waiting_by_a_neighbour_that_keeps_failing():
+    async def keep_trying():
+        async with r.doors[1].hold():
+            r.line.inject(faults.DropRequest(), reader=r.sims[1])
+            while True:
+                with suppress(busmgr.BusmgrError):
+                    await r.doors[1].version()
+
+    async with rig(*map(SimRfidM1, (1, 2, 3))) as r, polling(r.doors[2:]):
+        await asyncio.gather(*(door.version() for door in r.doors))
+        trying = asyncio.create_task(keep_trying())
+        await asyncio.sleep(1)
+        r.line.inject(faults.DropRequest(), reader=r.sim, times=1)
+        async with asyncio.timeout(2):
+            await r.door.set_port(1)
+        trying.cancel()
+    assert r.sim.port == 1

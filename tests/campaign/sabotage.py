@@ -9,7 +9,7 @@ from busmgr import Card, _secrecy
 from busmgr.bus import caller, scheduler
 from busmgr.bus.holds import Access, Purpose
 from busmgr.bus.line import Line
-from busmgr.bus.ports import tcp
+from busmgr.bus.ports import gateway
 from busmgr.bus.scheduler import Scheduler
 from busmgr.bus.wire import Miss, Wire
 from busmgr.readers import presence, signals
@@ -128,7 +128,7 @@ def let_commands_overtake_a_retry(patch):
 
 @breaks("right order", "switch", "stall", seconds=90, variant="rfid-m1")
 def close_gateway_connections_gently(patch):
-    patch.setattr(tcp, "_RESET_ON_CLOSE", bytes(8))
+    patch.setattr(gateway, "_RESET_ON_CLOSE", bytes(8))
     resets = closing_resets.__wrapped__()
     for module in run.__name__, closing_resets.__module__:
         patch.setattr(f"{module}.closing_resets", lambda: resets)

@@ -82,9 +82,9 @@ async def come_and_go(sim, line):
     await asyncio.sleep(3)
     sim.remove()
     for uid in "223":
-        await asyncio.sleep(2)
+        await asyncio.sleep(4)
         await sim.tap(purse(uid * 8), 3)
-        line.inject(faults.DropReply(), times=4)
+        line.inject(faults.DropReply(), times=3)
 
 
 @each_model
@@ -92,7 +92,7 @@ async def test_next_card_by_hand_gives_each_tap_once(variant):
     async with rig(variant.sim()) as r:
         r.sim.present(purse("11111111"))
         taker = asyncio.create_task(take_cards(r.door, taken := []))
-        await come_and_go(r.sim, SimLine())
+        await come_and_go(r.sim, r.line)
         await asyncio.sleep(1)
     with pytest.raises(busmgr.LineDownError):
         await taker

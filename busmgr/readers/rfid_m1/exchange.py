@@ -113,7 +113,7 @@ class M1Exchange(FramedExchange[Reply, T]):
 
     def _before_the_fence(self, frame: Reply, candidates: list[Reply]) -> Step[T]:
         """A reader answers in order, so the true reply is among those ahead of the fence's."""
-        if not is_identity(frame):
+        if not self._ends_fence(frame):
             if frame.status == Status.CHKSUM_ERR or not self._fits(frame):
                 return self.stray()
             candidates[:] = [*candidates[-3:], frame]
@@ -123,6 +123,14 @@ class M1Exchange(FramedExchange[Reply, T]):
             return self._conclude(likely[0])
         self.discarded.bad_frames += 1
         return None
+
+    def _ends_fence(self, frame: Reply) -> bool:
+        """Every reader has MF_HLRequest, so after that "no such command" is about the fence."""
+        link = self._link
+        if frame.status != Status.CMD_ERR:
+            return is_identity(frame)
+        link.lacks_serial_number |= self.operation is commands.HL_REQUEST
+        return link.lacks_serial_number
 
     def _likeliest(self, candidates: list[Reply]) -> list[Reply]:
         return [each for each in candidates if not self._could_be_unasked(each)]

@@ -31,6 +31,8 @@ class Link:
     """What one reader's exchanges share, and what they have noticed."""
 
     sequence: Sequence = field(default_factory=Sequence)
+    lacks_serial_number: bool = False
+    """Whether it answers a fence with "no such command"."""
     sender: int | None = None
     """For an unaddressed handle, the reader that a roll call found alone on the line."""
     other_sender: int | None = None
