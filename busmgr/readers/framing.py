@@ -45,6 +45,11 @@ class Deframer(Generic[F]):
         self._start = start
         self._parse = parse
 
+    @property
+    def junk(self) -> Discarded:
+        """The name under which `discarded` was first released."""
+        return self.discarded
+
     def feed(self, data: bytes) -> list[F]:
         frames = []
         buffer = self.buffer + data
