@@ -19,7 +19,7 @@ def verdicts(first_seed):
             yield from pool.map(run, range(start, start + batch))
 
 
-def exchanges_to_catch(name, most_seeds=300):
+def exchanges_to_catch(name, most_seeds=40):
     """In the campaign as it is, with nothing narrowed down. None if it is never caught."""
     sabotage, exchanges = SABOTAGES[name], 0
     with pytest.MonkeyPatch.context() as patch:

@@ -139,18 +139,23 @@ class Callers:
                     raise outcome
 
     async def next_door(self, door, reader):
-        """Two of these at once can make a cycle."""
+        """A visit that is returned at the same moment makes a cycle."""
         other = self._choose.choice(
             [each for each in self._doors if each.trusted and each.sees_a_field]
         )
         if other is not door and (neighbour := self._manager.readers.get(other.name)):
-            async with self._hold(door, reader):
-                await asyncio.sleep(self._choose.uniform(0, 1))
-                try:
-                    await neighbour.led("red")
-                except busmgr.DeadlockError as error:
-                    self._findings.check(False, "signals pass", error)
-                await self.read(other, neighbour)
+            if self._choose.random() < 0.3:
+                self._shielded(self._visit(other, neighbour, door, reader))
+            await self._visit(door, reader, other, neighbour)
+
+    async def _visit(self, door, reader, other, neighbour):
+        async with self._hold(door, reader):
+            await asyncio.sleep(self._choose.uniform(0, 1))
+            try:
+                await neighbour.led("red")
+            except busmgr.DeadlockError as error:
+                self._findings.check(False, "signals pass", error)
+            await self.read(other, neighbour)
 
     async def change_keys(self, door, reader):
         async with self._session(door, reader) as (session, _):
