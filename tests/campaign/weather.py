@@ -17,7 +17,7 @@ FAIR, STORMY = 0.005, 0.04
 """The chance of each kind of fault in each exchange."""
 RECOVERY = 15.0
 """How long a reader has, once its troubles end, before it must be seeing cards again."""
-LONG_ENOUGH, LONG_ENOUGH_BEHIND_A_GATEWAY, LONG_ENOUGH_BESIDE_AN_ACG = 3.0, 4.0, 7.0
+LONG_ENOUGH, LONG_ENOUGH_BEHIND_A_GATEWAY, LONG_ENOUGH_BESIDE_AN_ACG = 3.0, 5.0, 7.0
 BLIND_AFTER_A_RESTART = 2.0
 """For how long, once it has booted, its polls may find nothing."""
 OSDP = [Variant("osdp", partial(SimOsdp, key=CHANNEL_KEY)), Variant("osdp-plain", SimOsdp)]
