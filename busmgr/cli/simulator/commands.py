@@ -4,7 +4,7 @@ from busmgr.cli.shared.options import ConfigFile
 
 
 def demo() -> None:
-    """Watch a simulated site for ten seconds, with no hardware."""
+    """Watch a simulated site for a few seconds, with no hardware."""
     from busmgr.cli.simulator.demo import run_demo
 
     run_demo()
