@@ -44,3 +44,17 @@ async def test_it_names_the_layout_and_shows_the_times():
 async def test_an_endless_input_is_refused_with_advice_for_a_capture():
     status, _, err = await command("decode", "--model", "sl500", "/dev/zero")
     assert status == 2 and "over the limit of 4 MiB; cut the capture down" in err
+
+
+@pytest.mark.parametrize(
+    ("capture", "advice"),
+    [
+        ('read(3, "", 1024) = 0', "shows no bytes"),
+        ("0\t0.0001\treader.exe\tIRP_MJ_CREATE\tSerial0\tSUCCESS", "shows no bytes"),
+        ('read(3, "\\x78\\x80\\x78\\x80", 1024) = 4', "check the model and the speed"),
+    ],
+    ids=["strace", "Portmon", "noise"],
+)
+async def test_only_a_capture_with_bytes_blames_the_model(capture, advice):
+    status, _, err = await command("decode", "--model", "cr500", stdin=capture.encode())
+    assert status == 1 and advice in err

@@ -39,6 +39,8 @@ def run_decode(model: str, source: list[str], *, changes: bool, as_json: bool) -
     print(end="", flush=True)
     if bad := seen["bad"]:
         fail(f"{bad} frame{'s have' if bad > 1 else ' has'} a bad checksum")
+    if not seen:
+        fail("it shows no bytes sent or received; capture the port while a program is using it")
     if seen.keys() <= {"unknown"}:
         fail(f"there is no whole {handle.model} frame in it; check the model and the speed")
 
