@@ -8,6 +8,7 @@ import re
 import resource
 import socket
 import termios
+import threading
 import time
 from array import array
 from contextlib import contextmanager
@@ -272,13 +273,22 @@ async def test_a_descriptor_above_1023():
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
-async def test_a_cancelled_open_leaves_the_port_free():
+async def test_a_cancelled_open_leaves_the_port_free(monkeypatch):
+    cancelled, devices, open_device = threading.Event(), [], serial.Serial.open
+
+    def open_slowly(device):
+        cancelled.wait(60)  # or a quick thread could finish before there is anything to cancel
+        open_device(device)
+        devices.append(device)  # so that the garbage collector cannot close it for us
+
+    monkeypatch.setattr(serial.Serial, "open", open_slowly)
     async with serve_pty(SimLine()) as pty:
         before = descriptors()
         opening = asyncio.create_task(busmgr.open_bus(pty.port).__aenter__())
         await asyncio.sleep(0)
         opening.cancel()
         await asyncio.wait([opening])
+        cancelled.set()
         await asyncio.get_running_loop().shutdown_default_executor()
         await until(lambda: descriptors() == before)
-        assert opening.cancelled()
+        assert opening.cancelled() and len(devices) == 1
